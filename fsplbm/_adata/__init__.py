@@ -1,0 +1,1 @@
+"""Between AnnData and the models: finding the inputs, and keeping the results."""

@@ -1,0 +1,48 @@
+"""Colours of categories, kept in `uns` where scanpy's plots look for them."""
+
+from typing import Any
+
+import pandas as pd
+from anndata import AnnData
+
+from .gather import column
+
+
+def categorical(adata: AnnData, name: str, where: str = "obs") -> pd.Categorical:
+    return pd.Categorical(column(adata, where, name, "color"))
+
+
+def kept(adata: AnnData, name: str, where: str = "obs") -> dict[str, Any] | None:
+    """The colours already in `uns`, by category, if there are enough of them."""
+    categories = categorical(adata, name, where).categories
+    colours = adata.uns.get(f"{name}_colors")
+    if colours is None or len(colours) < len(categories):
+        return None
+    return dict(zip(map(str, categories), colours, strict=False))
+
+
+def of(
+    adata: AnnData, name: str, where: str = "obs", order: list[str] | None = None
+) -> dict[str, Any]:
+    """Colours by category, chosen and stored at first use.
+
+    `order` names all the categories of the fit, so that a subset gets the colours of the whole.
+    """
+    if colours := kept(adata, name, where):
+        return colours
+    categories = [str(category) for category in categorical(adata, name, where).categories]
+    order = list(dict.fromkeys([*(order or []), *categories]))
+    palette = _palette(len(order))
+    colours = {category: palette[order.index(category)] for category in categories}
+    if not adata.is_view:  # writing to a view would copy the whole object
+        adata.uns[f"{name}_colors"] = list(colours.values())
+    return colours
+
+
+def _palette(count: int) -> list[str]:
+    from scanpy.plotting import palettes
+
+    for palette in (palettes.default_20, palettes.default_28):
+        if count <= len(palette):
+            return list(palette)
+    return [palettes.default_102[i % 102] for i in range(count)]

@@ -1,0 +1,188 @@
+"""The estimator on plain arrays."""
+
+from typing import Any, Literal, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from ._model import pipeline
+from ._model.settings import Settings
+from ._types import Array
+
+
+class FSpLBM(BaseEstimator):
+    """Co-cluster a spots × genes matrix into spatial domains and gene modules.
+
+    The parameters are those of :func:`fsplbm.tl.coclust`, and the results are the same.
+
+    Attributes
+    ----------
+    row_labels_ : ndarray of shape (n_spots,)
+        Each spot's domain, numbered from the largest down. Also available as ``labels_``.
+    column_labels_ : ndarray of shape (n_genes,)
+        Each gene's module, or -1 for a gene in none.
+    posterior_ : ndarray of shape (n_spots, n_domains)
+        The probability of each domain.
+    scores_ : ndarray of shape (n_spots, n_modules)
+        Each spot's score for each module.
+    gene_weights_ : ndarray of shape (n_genes,)
+        Each gene's correlation with its module, from 0 to 1.
+    block_means_, block_errors_ : ndarray of shape (n_domains, n_modules)
+        The mean score of each module in each domain, and its standard error.
+    n_domains_, n_modules_ : int
+        The numbers found, or given.
+    beta_, gamma_ : float
+        The strengths of spatial smoothing and of fusion.
+    objective_ : ndarray of shape (n_iter_,)
+        The objective after each iteration of the last step.
+    converged_ : bool
+        Whether that step converged.
+    n_iter_ : int
+        Its number of iterations.
+
+    Examples
+    --------
+    >>> import fsplbm
+    >>> adata = fsplbm.datasets.simulate()
+    >>> model = fsplbm.FSpLBM().fit(adata.X, coordinates=adata.obsm["spatial"])
+    >>> model.n_domains_, model.n_modules_
+    (3, 3)
+    """
+
+    def __init__(
+        self,
+        n_domains: int | None = None,
+        n_modules: int | None = None,
+        *,
+        flavor: Literal["tissue", "paper"] = "tissue",
+        selection: Literal["fusion", "icl"] = "fusion",
+        max_domains: int | None = None,
+        max_modules: int | None = None,
+        gamma: float | None = None,
+        beta: float | None = None,
+        pooling: int | None = None,
+        spatial_update: Literal["iterate", "once"] = "iterate",
+        graph: Literal["auto", "hexagonal", "square", "knn"] = "auto",
+        n_neighbors: int = 6,
+        n_init: int | None = None,
+        max_iter: int = 100,
+        tol: float = 1e-3,
+        random_state: int | np.random.Generator | np.random.RandomState | None = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> None:
+        self.n_domains = n_domains
+        self.n_modules = n_modules
+        self.flavor = flavor
+        self.selection = selection
+        self.max_domains = max_domains
+        self.max_modules = max_modules
+        self.gamma = gamma
+        self.beta = beta
+        self.pooling = pooling
+        self.spatial_update = spatial_update
+        self.graph = graph
+        self.n_neighbors = n_neighbors
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.progress = progress
+
+    def fit(
+        self,
+        X: Any,
+        y: None = None,
+        *,
+        coordinates: Any = None,
+        connectivity: Any = None,
+        sections: Any = None,
+        library_sizes: Any = None,
+    ) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X
+            Spots × genes: dense, sparse, backed or Dask. It is not changed.
+        y
+            Ignored.
+        coordinates
+            Each spot's position. Not needed with `connectivity` or ``beta=0``.
+        connectivity
+            A ready spots × spots graph. Any positive entry makes two spots neighbours.
+        sections
+            Each spot's section, if there are several.
+        library_sizes
+            Each spot's library size, if `X` holds raw counts of only some genes.
+
+        Returns
+        -------
+        The estimator.
+        """
+        settings = Settings.checked(self.get_params())
+        data = _as_data(X, coordinates, connectivity, sections, library_sizes)
+        outcome = pipeline.fit(data, settings, n_jobs=self.n_jobs, progress=self.progress)
+        result = outcome.result
+        self._settings, self._result, self._values = settings, result, outcome.values
+        self.n_features_in_ = data.matrix.shape[1]
+        self.row_labels_ = self.labels_ = result.domains
+        self.column_labels_ = result.genes.modules
+        self.posterior_ = result.posterior
+        self.scores_ = result.scores
+        self.gene_weights_ = result.genes.weights
+        self.block_means_, self.block_errors_ = result.blocks.means, result.blocks.errors
+        self.n_domains_, self.n_modules_ = result.n_domains, result.n_modules
+        self.beta_, self.gamma_ = result.beta, result.gamma
+        self.objective_, self.converged_ = result.objective, result.converged
+        self.n_iter_ = len(result.objective)
+        return self
+
+    def fit_predict(self, X: Any, y: None = None, **per_spot: Any) -> Array:
+        """Fit, with the keywords of :meth:`fit`, and return each spot's domain."""
+        return self.fit(X, **per_spot).row_labels_
+
+    def predict(
+        self,
+        X: Any,
+        *,
+        coordinates: Any = None,
+        connectivity: Any = None,
+        sections: Any = None,
+        library_sizes: Any = None,
+    ) -> Array:
+        """Return the domain of each new spot. The arguments are those of :meth:`fit`."""
+        check_is_fitted(self)
+        data = _as_data(X, coordinates, connectivity, sections, library_sizes)
+        if data.matrix.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"`X` has {data.matrix.shape[1]} genes but the fit had {self.n_features_in_}. Give "
+                "the same genes in the same order, or match them by name with `fsplbm.tl.predict`."
+            )
+        partners = np.arange(self.n_features_in_)
+        outcome = pipeline.predict(
+            self._result, self._values, data, self._settings, partners, n_jobs=self.n_jobs
+        )
+        return outcome.result.domains
+
+
+def _as_data(
+    matrix: Any, coordinates: Any, connectivity: Any, sections: Any, library_sizes: Any
+) -> pipeline.Data:
+    if hasattr(matrix, "to_numpy") or not hasattr(matrix, "dtype"):
+        matrix = np.asarray(matrix)
+    if len(matrix.shape) != 2:
+        raise ValueError(
+            f"`X` has shape {matrix.shape}, but must be a spots × genes matrix. For an AnnData, "
+            "use `fsplbm.tl.coclust`."
+        )
+    n_spots = matrix.shape[0]
+    return pipeline.Data(
+        matrix,
+        pipeline.section_codes(sections, n_spots, "`sections`"),
+        coordinates,
+        connectivity,
+        pipeline.checked_library_sizes(library_sizes, n_spots, "`library_sizes`"),
+    )

@@ -1,0 +1,130 @@
+"""A block of rows, sparse or dense, with the same few operations. Input is never written to."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from .._types import Array
+from . import kernels
+
+
+@dataclass(frozen=True)
+class SparseBlock:
+    data: Array
+    indices: Array
+    indptr: Array
+    n_columns: int
+
+    @property
+    def _csr(self) -> tuple[Array, Array, Array]:
+        return self.data, self.indices, self.indptr
+
+    def product(self, thin: Array, *, transposed: bool, squares: bool) -> Array:
+        height = self.n_columns if transposed else len(self.indptr) - 1
+        out = np.zeros((1 + squares, height, thin.shape[1]), thin.dtype)
+        if squares:
+            run = kernels.sparse_tdot_squares if transposed else kernels.sparse_dot_squares
+        else:
+            run = kernels.sparse_tdot if transposed else kernels.sparse_dot
+        run(*self._csr, thin, *out)
+        return out
+
+    def moments(self, groups: Array, n_groups: int) -> Array:
+        out = np.zeros((2, n_groups, self.n_columns))
+        kernels.sparse_moments(*self._csr, groups, *out)
+        return out
+
+    def by_row(self) -> tuple[Array, Array]:
+        """The stored values, and where each row starts among them."""
+        return self.data, self.indptr
+
+    def with_values(self, values: Array) -> "SparseBlock":
+        return SparseBlock(values, self.indices, self.indptr, self.n_columns)
+
+    def select(self, mask: Array) -> "SparseBlock":
+        renumbering = np.where(mask, np.cumsum(mask) - 1, -1).astype(np.int32)
+        indptr = np.zeros_like(self.indptr)
+        kernels.count_selected(self.indices, self.indptr, renumbering, indptr[1:])
+        np.cumsum(indptr, out=indptr)
+        data, indices = np.empty(indptr[-1], self.data.dtype), np.empty(indptr[-1], np.int32)
+        kernels.copy_selected(self.data, self.indices, renumbering, data, indices)
+        return SparseBlock(data, indices, indptr, int(mask.sum()))
+
+
+@dataclass(frozen=True)
+class DenseBlock:
+    values: Array
+
+    def product(self, thin: Array, *, transposed: bool, squares: bool) -> Array:
+        height = self.values.shape[int(transposed)]
+        out = np.zeros((1 + squares, height, thin.shape[1]), thin.dtype)
+        for power, part in enumerate(out, start=1):
+            kernels.dense_product(self.values, thin, part, power, transposed)
+        return out
+
+    def moments(self, groups: Array, n_groups: int) -> Array:
+        out = np.zeros((2, n_groups, self.values.shape[1]))
+        kernels.dense_moments(self.values, groups, *out)
+        return out
+
+    def by_row(self) -> tuple[Array, Array]:
+        """The stored values, and where each row starts among them."""
+        return self.values.ravel(), np.arange(len(self.values) + 1) * self.values.shape[1]
+
+    def with_values(self, values: Array) -> "DenseBlock":
+        return DenseBlock(values.reshape(self.values.shape))
+
+    def select(self, mask: Array) -> "DenseBlock":
+        return DenseBlock(np.ascontiguousarray(self.values[:, mask]))
+
+
+Block: TypeAlias = SparseBlock | DenseBlock
+
+
+def as_block(matrix: Any, rows: slice = slice(None)) -> Block:
+    """Some rows of an in-memory matrix, sharing its memory where the layout allows."""
+    if not sparse.issparse(matrix):
+        return DenseBlock(np.ascontiguousarray(_as_float(np.asarray(matrix[rows]))))
+    matrix = matrix.tocsr()
+    start, stop, _ = rows.indices(matrix.shape[0])
+    indptr = matrix.indptr[start : stop + 1].astype(np.int64)
+    stored = slice(indptr[0], indptr[-1])
+    data, indices = _as_float(matrix.data[stored]), matrix.indices[stored]
+    indptr -= indptr[0]
+    if kernels.has_repeats(indices, indptr, matrix.shape[1]):
+        shape = (stop - start, matrix.shape[1])
+        summed = sparse.csr_array((data, indices, indptr), shape=shape, copy=True)
+        summed.sum_duplicates()
+        return as_block(summed)
+    return SparseBlock(data, indices, indptr, matrix.shape[1])
+
+
+def _as_float(values: Array) -> Array:
+    if values.dtype in (np.float32, np.float64):
+        return values
+    exact_in_single = values.size == 0 or max(-float(values.min()), float(values.max())) < 2**24
+    wide = values.dtype.kind == "f" and values.dtype.itemsize > 4
+    return values.astype(np.float32 if exact_in_single and not wide else np.float64)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What is done to a block as it is read: keep some genes, then take log(1 + factor × x)."""
+
+    columns: Array | None = None
+    log_factors: Array | None = None
+
+    def for_rows(self, rows: slice) -> "Recipe":
+        return Recipe(self.columns, None if self.log_factors is None else self.log_factors[rows])
+
+    def apply(self, block: Block) -> Block:
+        if self.columns is not None:
+            block = block.select(self.columns)
+        if self.log_factors is not None:
+            values, starts = block.by_row()
+            scaled = np.repeat(self.log_factors.astype(np.float32), np.diff(starts))
+            scaled *= values
+            block = block.with_values(np.log1p(scaled, out=scaled))
+        return block

@@ -1,0 +1,147 @@
+"""Loops over one block of rows, sparse (CSR) or dense. Outputs start at zero."""
+
+import numpy as np
+
+from .._jit import add_row, kernel
+from .._types import Array
+
+_TILE_ENTRIES = 1 << 17
+
+
+@kernel
+def _span(indptr: Array, row: int) -> range:
+    # Unsigned positions spare numba its check for negative indices.
+    return range(np.uint64(indptr[row]), np.uint64(indptr[row + 1]))
+
+
+@kernel
+def sparse_dot(data: Array, indices: Array, indptr: Array, thin: Array, out: Array) -> None:
+    for i in range(len(indptr) - 1):
+        for p in _span(indptr, i):
+            add_row(out, i, data[p], thin, indices[p])
+
+
+@kernel
+def sparse_dot_squares(
+    data: Array, indices: Array, indptr: Array, thin: Array, out: Array, squares: Array
+) -> None:
+    for i in range(len(indptr) - 1):
+        for p in _span(indptr, i):
+            value = np.float64(data[p])
+            add_row(out, i, value, thin, indices[p])
+            add_row(squares, i, value * value, thin, indices[p])
+
+
+@kernel
+def _is_zero(row: Array) -> bool:
+    for value in row:  # noqa: SIM110  (numba has no generator expressions)
+        if value != 0:
+            return False
+    return True
+
+
+@kernel
+def sparse_tdot(data: Array, indices: Array, indptr: Array, thin: Array, out: Array) -> None:
+    for i in range(len(indptr) - 1):
+        for p in _span(indptr, i):
+            add_row(out, indices[p], data[p], thin, i)
+
+
+@kernel
+def sparse_tdot_squares(
+    data: Array, indices: Array, indptr: Array, thin: Array, out: Array, squares: Array
+) -> None:
+    for i in range(len(indptr) - 1):
+        if _is_zero(thin[i]):  # a spot whose label has settled
+            continue
+        for p in _span(indptr, i):
+            value = np.float64(data[p])
+            add_row(out, indices[p], value, thin, i)
+            add_row(squares, indices[p], value * value, thin, i)
+
+
+@kernel
+def dense_product(values: Array, thin: Array, out: Array, power: int, transposed: bool) -> None:
+    """`values**power @ thin` or its transposed form, a cache-sized tile of rows at a time."""
+    n_rows, n_columns = values.shape
+    height = max(8, _TILE_ENTRIES // n_columns)
+    buffer = np.empty((min(height, n_rows), n_columns), thin.dtype)
+    for start in range(0, n_rows, height):
+        stop = min(start + height, n_rows)
+        tile = buffer[: stop - start]
+        for i in range(stop - start):
+            for j in range(n_columns):
+                value = np.float64(values[start + i, j])
+                tile[i, j] = value * value if power == 2 else value
+        if transposed:
+            out += np.dot(tile.T, thin[start:stop])
+        else:
+            np.dot(tile, thin, out[start:stop])
+
+
+@kernel
+def sparse_moments(
+    data: Array, indices: Array, indptr: Array, groups: Array, sums: Array, squares: Array
+) -> None:
+    for i in range(len(indptr) - 1):
+        group_sums, group_squares = sums[groups[i]], squares[groups[i]]
+        for p in _span(indptr, i):
+            value, j = np.float64(data[p]), np.uint64(indices[p])
+            group_sums[j] += value
+            group_squares[j] += value * value
+
+
+@kernel
+def dense_moments(values: Array, groups: Array, sums: Array, squares: Array) -> None:
+    for i in range(len(values)):
+        group_sums, group_squares = sums[groups[i]], squares[groups[i]]
+        for j in range(values.shape[1]):
+            value = np.float64(values[i, j])
+            group_sums[j] += value
+            group_squares[j] += value * value
+
+
+@kernel
+def summarise_rows(data: Array, indptr: Array, out: Array) -> None:
+    """Per row: the sum, and how many values are nonzero, negative and fractional."""
+    for i in range(len(indptr) - 1):
+        total, nonzero, negative, fractional = 0.0, 0, 0, 0
+        for p in _span(indptr, i):
+            value = data[p]
+            total += value
+            nonzero += value != 0
+            negative += value < 0
+            fractional += value != np.floor(value)
+        out[i, 0], out[i, 1], out[i, 2], out[i, 3] = total, nonzero, negative, fractional
+
+
+@kernel
+def count_selected(indices: Array, indptr: Array, renumbering: Array, counts: Array) -> None:
+    for i in range(len(indptr) - 1):
+        for p in _span(indptr, i):
+            counts[i] += renumbering[indices[p]] >= 0
+
+
+@kernel
+def copy_selected(
+    data: Array, indices: Array, renumbering: Array, new_data: Array, new_indices: Array
+) -> None:
+    filled = 0
+    for p in range(len(data)):
+        column = renumbering[indices[p]]
+        if column >= 0:
+            new_data[filled], new_indices[filled] = data[p], column
+            filled += 1
+
+
+@kernel
+def has_repeats(indices: Array, indptr: Array, n_columns: int) -> bool:
+    """Whether a row stores a column twice, which SciPy allows and reads as a sum."""
+    last_row = np.full(n_columns, -1)
+    for i in range(len(indptr) - 1):
+        for p in _span(indptr, i):
+            j = np.uint64(indices[p])
+            if last_row[j] == i:
+                return True
+            last_row[j] = i
+    return False

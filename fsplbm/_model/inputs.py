@@ -1,0 +1,104 @@
+"""The checked data of one fit: what kind of values it holds, which genes count, and its graph."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._graph import Graph
+from .._matrix import Matrix, Moments, RowSummary, open_source
+from .._messages import log, warn
+from .._types import Array
+from .._workers import Workers
+
+# log1p of any real count stays far below this.
+_LARGEST_LOG_VALUE = 30.0
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """`matrix` and `moments` cover the genes in `used`: those in the mask that vary."""
+
+    matrix: Matrix
+    moments: Moments
+    used: Array
+    values: str
+    sections: Array
+    graph: Graph
+
+    @property
+    def workers(self) -> Workers:
+        return self.matrix.workers
+
+
+def read_values(
+    stored: Any,
+    workers: Workers,
+    *,
+    flavor: str,
+    mask: Array | None,
+    sections: Array,
+    library_sizes: Array | None,
+) -> tuple[Matrix, Moments, Array, str]:
+    """The matrix on the scale that the model wants, its moments, its genes, and what it held."""
+    whole = Matrix(open_source(stored, workers))
+    used = np.ones(whole.n_genes, bool) if mask is None else mask.copy()
+    summary = whole.summarise_rows()
+    if not np.isfinite(summary.totals).all():  # harmless in a gene that is masked out
+        summary = whole.select(used).summarise_rows()
+        _require_finite(summary)
+    values = _kind_of(summary, whole.n_genes)
+    if library_sizes is not None and (values != "counts" or flavor != "tissue"):
+        raise ValueError(
+            f"Library sizes are used by `flavor='tissue'` on raw counts, but this is "
+            f"`flavor={flavor!r}` on {values} values. Leave them out, or pass the counts."
+        )
+    matrix = whole.select(used)
+    if values in ("counts", "unlogged") and flavor == "tissue":
+        sizes = summary.totals if library_sizes is None else library_sizes
+        filled = sizes > 0
+        typical = np.median(summary.totals[summary.totals > 0]) if filled.any() else 1.0
+        matrix = matrix.logged(np.divide(typical, sizes, out=np.zeros(len(sizes)), where=filled))
+        log.info("Values: %s; normalised by library size and log-transformed while read", values)
+    else:
+        log.info("Values: %s; used as they are", values)
+    del whole  # frees its converted blocks before the next pass makes new ones
+
+    # The paper's model has no section shifts, so its moments are those of all spots together.
+    moments = matrix.moments(sections if flavor == "tissue" else np.zeros_like(sections))
+    if not moments.varying.any():
+        raise ValueError(
+            "No gene varies between the spots of a section, so there is nothing to cluster. Check "
+            "the layer, the gene mask and the number of spots."
+        )
+    if values == "counts" and flavor == "paper":
+        warn(
+            "The values look like raw counts, and `flavor='paper'` takes them as they are. Run "
+            "`sc.pp.normalize_total` and `sc.pp.log1p` first, as the paper does."
+        )
+    if n_empty := int((summary.n_nonzero == 0).sum()):
+        warn(
+            f"{n_empty} spots have no expression, so their domains mean little. Remove them with "
+            "`sc.pp.filter_cells(adata, min_genes=1)`."
+        )
+    varying = moments.varying
+    used[used] = varying
+    moments = Moments(moments.means[:, varying], moments.deviations[varying])
+    return matrix.restrict(varying), moments, used, values
+
+
+def _require_finite(summary: RowSummary) -> None:
+    if n_bad := int((~np.isfinite(summary.totals)).sum()):
+        raise ValueError(
+            f"{n_bad} spots have NaN or infinite expression values. Remove those spots or genes, "
+            "or replace the values; dividing by the total of an empty spot is a common cause."
+        )
+
+
+def _kind_of(summary: RowSummary, n_genes: int) -> str:
+    if summary.any_negative:
+        return "scaled"
+    if summary.all_integer:
+        return "counts"
+    has_zeros = summary.n_nonzero.mean() < 0.95 * n_genes
+    return "unlogged" if has_zeros and summary.largest > _LARGEST_LOG_VALUE else "log-normalised"

@@ -1,0 +1,180 @@
+"""The paper's three steps, in order."""
+
+import numpy as np
+
+from ..._graph import Graph
+from ..._types import Array
+from .. import potts
+from ..inputs import Inputs
+from ..partitions import labels_using_all, log_shares, one_hot
+from ..result import Blocks, Genes, Path, Result, Tree
+from ..settings import Settings
+from .admm import Fusion
+from .path import as_tree, follow_path, stop_at
+from .search import Candidate, Search
+from .vem import Data, Model, column_sums, row_evidence
+
+_STOPS_REFITTED = 3
+
+
+def fit(inputs: Inputs, settings: Settings) -> Result:
+    inputs.workers.announce("variational EM")
+    search = Search(_data(inputs), settings)
+    best, path, gamma = _by_icl(search) if settings.selection == "icl" else _by_fusion(search)
+    inputs.workers.announce("spatial smoothing")
+    return _finish(search.data, inputs.graph, best.labels, settings, path, gamma)
+
+
+def refit(
+    previous: Result, inputs: Inputs, labels: tuple[Array, Array], settings: Settings
+) -> Result:
+    """Steps I and III again, from other labels of the path."""
+    return _finish(_data(inputs), inputs.graph, labels, settings, previous.path, np.nan)
+
+
+def _data(inputs: Inputs) -> Data:
+    moments = inputs.moments
+    return Data(inputs.matrix, moments.means[0], moments.deviations)
+
+
+def _by_fusion(search: Search) -> tuple[Candidate, Path, float]:
+    first = search.start(search.bounds)
+    search.data.matrix.workers.announce("fusion")
+    statistics = first.statistics
+    stops = follow_path(statistics)
+    criteria = np.array([statistics.grouped(*stop.groups).icl() for stop in stops])
+    trees = (
+        as_tree(stops, 0, first.labels[0], statistics.means),
+        as_tree(stops, 1, first.labels[1], statistics.means.T),
+    )
+    rows = [(*stop.shape, stop.gamma, icl) for stop, icl in zip(stops, criteria, strict=True)]
+
+    gamma = search.settings.gamma
+    if gamma is None:
+        promising = [stops[index] for index in np.argsort(-criteria)[:_STOPS_REFITTED]]
+    else:
+        promising = [stop_at(Fusion(statistics), gamma)]
+    gamma_of: dict[tuple[int, int], float] = {}
+    for stop in promising:
+        shape = search.fixed[0] or stop.shape[0], search.fixed[1] or stop.shape[1]
+        gamma_of.setdefault(shape, stop.gamma)
+    best = max(
+        (search.refit(trees[0].cut(shape[0]), trees[1].cut(shape[1])) for shape in gamma_of),
+        key=lambda candidate: candidate.icl,
+    )
+    path = Path(*trees, np.array(rows))
+    return (search.climb(best) if gamma is None else best), path, gamma_of[best.shape]
+
+
+def _by_icl(search: Search) -> tuple[Candidate, Path, float]:
+    candidates = search.exhaustive()
+    search.data.matrix.workers.announce("choosing a model")
+    ranked = sorted(candidates, key=lambda candidate: candidate.icl)
+    trees = []
+    for axis in (0, 1):
+        best_with = {candidate.shape[axis]: candidate.labels[axis] for candidate in ranked}
+        # A count that was given is the only one searched; the other levels stay undefined.
+        undefined = np.full(len(ranked[0].labels[axis]), -1)
+        levels = [best_with.get(count, undefined) for count in range(1, max(best_with) + 1)]
+        trees.append(Tree(np.array(levels, np.int8).T, np.empty((0, 3))))
+    rows = [(*candidate.shape, np.nan, candidate.icl) for candidate in candidates]
+    return ranked[-1], Path(trees[0], trees[1], np.array(rows)), np.nan
+
+
+def _finish(
+    data: Data,
+    graph: Graph,
+    labels: tuple[Array, Array],
+    settings: Settings,
+    path: Path,
+    gamma: float,
+) -> Result:
+    model = Model.from_labels(data, *labels).run(settings.max_iter, settings.tol)
+    beta = 0.0
+    if graph.has_edges and settings.beta != 0:
+        beta = _smooth(model, graph, settings)
+    domains, modules = model.labels()
+    posterior = model.rows.copy()
+    moved = domains != posterior.argmax(axis=1)
+    posterior[moved] = one_hot(domains[moved], model.shape[0])
+    if moved.any() or (modules != model.columns.argmax(axis=1)).any():
+        model.rows, model.columns = posterior, one_hot(modules, model.shape[1])
+        model.spot_sums = data.spot_sums(model.columns)
+        model.set_rows(posterior)
+    blocks = model.statistics
+    weights = _correlations(model)[np.arange(data.n_genes), modules].clip(0, 1)
+    return Result(
+        posterior=posterior,
+        scores=model.spot_sums[0] / blocks.column_sizes + data.centre,
+        genes=Genes(modules, weights, np.ones(data.n_genes), data.gene_means, data.gene_deviations),
+        blocks=Blocks(
+            blocks.means + data.centre, np.sqrt(blocks.variances / blocks.counts), blocks.variances
+        ),
+        path=path,
+        beta=beta,
+        gamma=gamma,
+        spatial=beta > 0,
+        objective=np.array(model.trace),
+        converged=model.converged,
+    )
+
+
+def _correlations(model: Model) -> Array:
+    """Each gene's correlation over the spots with each module's fitted block means."""
+    blocks, data = model.statistics, model.data
+    shares = blocks.row_sizes / data.n_spots
+    profiles = blocks.means - shares @ blocks.means
+    spreads = np.sqrt(np.maximum(shares @ profiles**2, 1e-12 * data.floor))
+    return model.gene_sums()[0] @ profiles / data.n_spots / np.outer(data.gene_deviations, spreads)
+
+
+def _smooth(model: Model, graph: Graph, settings: Settings) -> float:
+    """Step III, in place. Returns β."""
+
+    def current_beta() -> float:
+        return potts.estimate_beta(graph, model.rows) if settings.beta is None else settings.beta
+
+    beta = current_beta()
+    if settings.spatial_update == "once":
+        votes = potts.count_votes(graph, model.rows.argmax(axis=1), model.shape[0])
+        rows = model.spot_evidence() + beta * votes
+        potts.softmax(rows)
+        model.set_rows(rows)
+        return beta
+
+    def step() -> float:
+        rows = model.rows.copy()
+        change = potts.sweep(graph, model.spot_evidence(), beta, rows)
+        # A domain is never smoothed away: its number was chosen, or asked for.
+        if np.array_equal(labels_using_all(rows), rows.argmax(axis=1)):
+            model.set_rows(rows)
+            model.update_columns()
+            return change
+        return 0.0
+
+    # β moves first. Once it is fixed, each step raises one objective.
+    for _ in range(settings.max_iter if settings.beta is None else 0):
+        change, before, beta = step(), beta, current_beta()
+        if change < 1e-3 and abs(beta - before) < 1e-2:
+            break
+    model.trace = []
+    for _ in range(settings.max_iter):
+        step()
+        objective = model.bound_without_row_prior() + beta * potts.agreement(graph, model.rows)
+        if model.record(objective, settings.tol):
+            break
+    return beta
+
+
+def predict(fitted: Result, genes: Genes, inputs: Inputs) -> tuple[Array, Array]:
+    """Posterior and scores of new spots. `genes` describes the columns of `inputs`."""
+    data, blocks = _data(inputs), fitted.blocks
+    columns = one_hot(genes.modules, blocks.means.shape[1])
+    sums, sizes = data.spot_sums(columns), column_sums(columns)
+    evidence = row_evidence(sums, sizes, blocks.means - data.centre, blocks.variances)
+    if not inputs.graph.has_edges:
+        evidence += log_shares(fitted.posterior.sum(axis=0))
+    posterior = evidence.copy()
+    potts.softmax(posterior)
+    potts.settle(inputs.graph, evidence, fitted.beta, posterior)
+    return posterior, sums[0] / np.where(sizes > 0, sizes, np.nan) + data.centre

@@ -1,0 +1,147 @@
+"""Step III: the Potts prior on domain labels."""
+
+from functools import partial
+
+import numpy as np
+from scipy.optimize import brentq
+
+from .._graph import Graph
+from .._jit import kernel
+from .._types import Array
+
+# β has no finite estimate when all neighbours agree. It stops where an average spot's unanimous
+# neighbours outvote this many nats of the spot's own evidence.
+_STRONGEST_VOTE = 24.0
+_SPOTS_FOR_BETA = 50_000
+# Smaller probabilities become exactly 0, so that settled spots stop changing and can be skipped.
+_LOG_NEGLIGIBLE = -25.0
+
+
+@kernel
+def _normalise(row: Array, negligible: float) -> float:
+    """Turn log weights into probabilities in place, and return the log of their sum."""
+    top = row[0]
+    for k in range(len(row)):
+        top = max(top, row[k])
+    total = 0.0
+    for k in range(len(row)):
+        gap = row[k] - top
+        row[k] = np.exp(gap) if gap > negligible else 0.0
+        total += row[k]
+    scale = 1.0 / total
+    for k in range(len(row)):
+        row[k] *= scale
+    return top + np.log(total)
+
+
+@kernel
+def _softmax(log_weights: Array, negligible: float) -> float:
+    total = 0.0
+    for i in range(len(log_weights)):
+        total += _normalise(log_weights[i], negligible)
+    return total
+
+
+def softmax(log_weights: Array, negligible: float = _LOG_NEGLIGIBLE) -> float:
+    """Normalise each row in place. Returns the sum of the rows' log normalisers."""
+    return _softmax(log_weights, negligible)
+
+
+@kernel
+def _update(
+    indptr: Array, indices: Array, evidence: Array, beta: float, posterior: Array, spots: Array
+) -> float:
+    n_domains = evidence.shape[1]
+    row = np.empty(n_domains, evidence.dtype)
+    change = 0.0
+    for i in spots:
+        row[:] = 0
+        for p in range(indptr[i], indptr[i + 1]):
+            j = indices[p]
+            for k in range(n_domains):
+                row[k] += posterior[j, k]
+        for k in range(n_domains):
+            row[k] = evidence[i, k] + beta * row[k]
+        _normalise(row, _LOG_NEGLIGIBLE)
+        for k in range(n_domains):
+            change += abs(row[k] - posterior[i, k])
+            posterior[i, k] = row[k]
+    return change / 2
+
+
+def sweep(graph: Graph, evidence: Array, beta: float, posterior: Array) -> float:
+    """One mean-field update of every spot, in place. Returns the share of membership that moved.
+
+    Neighbours are never updated together, so this is coordinate ascent on the objective.
+    """
+    update = partial(_update, graph.indptr, graph.indices, evidence, beta, posterior)
+
+    def update_all(spots: Array) -> float:
+        return sum(graph.workers.over_rows(len(spots), lambda rows: update(spots[rows])))
+
+    return sum(map(update_all, graph.independent_sets)) / graph.n_spots
+
+
+def settle(graph: Graph, evidence: Array, beta: float, posterior: Array) -> None:
+    """Sweep under fixed evidence until hardly any spot moves."""
+    for _ in range(100):
+        if sweep(graph, evidence, beta, posterior) < 1e-3:
+            break
+
+
+def agreement(graph: Graph, posterior: Array) -> float:
+    """The expected number of neighbour pairs that share a domain."""
+    return float(np.trace(graph.workers.inner(posterior, graph.neighbour_sums(posterior)))) / 2
+
+
+@kernel
+def _count_votes(indptr: Array, indices: Array, labels: Array, stride: int, votes: Array) -> None:
+    for row in range(len(votes)):
+        i = row * stride
+        for p in range(indptr[i], indptr[i + 1]):
+            votes[row, labels[indices[p]]] += 1
+
+
+def count_votes(graph: Graph, labels: Array, n_domains: int, stride: int = 1) -> Array:
+    """How many neighbours of every `stride`-th spot lie in each domain."""
+    votes = np.zeros((-(-graph.n_spots // stride), n_domains), np.int32)
+    _count_votes(graph.indptr, graph.indices, labels, stride, votes)
+    return votes
+
+
+@kernel
+def _expected_shortfall(shortfalls: Array, shares: Array, odds: Array) -> float:
+    total = 0.0
+    for i in range(len(shortfalls)):
+        mass, moment = 0.0, 0.0
+        for k in range(len(shares)):
+            weight = shares[k] * odds[shortfalls[i, k]]
+            mass += weight
+            moment += weight * shortfalls[i, k]
+        total += moment / mass
+    return total
+
+
+def estimate_beta(graph: Graph, posterior: Array, field: Array | None = None) -> float:
+    """The β of highest pseudo-likelihood, given each neighbour's most probable domain.
+
+    `field` holds the log prior shares of the domains. Without it, one large domain passes for
+    spatial order.
+    """
+    n_domains = posterior.shape[1]
+    if n_domains == 1 or not graph.has_edges:
+        return 0.0
+    stride = -(-graph.n_spots // _SPOTS_FOR_BETA)
+    votes = count_votes(graph, posterior.argmax(axis=1), n_domains, stride)
+    shortfalls = votes.max(axis=1, keepdims=True) - votes
+    observed = float((shortfalls * posterior[::stride]).sum())
+    shares = np.ones(n_domains) if field is None else np.exp(field)
+    levels = np.arange(shortfalls.max() + 1)
+
+    def slope(beta: float) -> float:
+        return _expected_shortfall(shortfalls, shares, np.exp(-beta * levels)) - observed
+
+    largest = _STRONGEST_VOTE / graph.degrees[graph.degrees > 0].mean()
+    if slope(0.0) <= 0:
+        return 0.0
+    return float(largest if slope(largest) >= 0 else brentq(slope, 0.0, largest, xtol=1e-4))

@@ -1,0 +1,198 @@
+"""The spatial patterns that genes share: where the search for domains and modules starts.
+
+Everything here is a subspace iteration with thin products. Spots are held out to learn how many
+patterns are real, and how far to pool.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._graph import Graph
+from ..._types import Array
+from ..._workers import Workers
+from .standard import Standardised
+
+_MOST_COMPONENTS = 20
+_SPARE_COMPONENTS = 4
+_ITERATIONS = 4
+_FOLDS = 5
+_HELD_OUT_WANTED = 600
+_MOST_SPOTS_TO_VALIDATE = 40_000
+_DEEPEST_POOLING = 12
+# The deepest pooling that predicts held-out spots within this share of the best.
+_POOLING_SLACK = 0.02
+# z-scores: one for any pattern at all among twenty tries, one for each further pattern.
+_Z_FIRST, _Z_FURTHER = 4.0, 3.0
+
+
+@dataclass(frozen=True)
+class Components:
+    scores: Array  # spots × components, unpooled
+    coefficients: Array  # genes × components; the scores are the matrix times these
+    profiles: Array  # genes × components: z-scores of each gene along each pattern
+    pooling: int
+    spatial: bool
+
+
+def find_components(matrix: Standardised, graph: Graph, pooling: int | None) -> Components:
+    # These draws only start a numerical iteration, so they do not follow `random_state`.
+    rng = np.random.default_rng(0)
+    width = min(_MOST_COMPONENTS + _SPARE_COMPONENTS, matrix.n_genes)
+    if graph.has_edges and (found := _spatial(matrix, graph, pooling, width, rng)):
+        return found
+    return _principal(matrix, width, rng)
+
+
+def _spatial(
+    matrix: Standardised, graph: Graph, pooling: int | None, width: int, rng: np.random.Generator
+) -> Components | None:
+    n_spots = matrix.n_spots
+    fold_of = rng.permutation(n_spots) % _FOLDS
+    n_folds = min(_FOLDS, -(-_HELD_OUT_WANTED * _FOLDS // n_spots))
+    spots, patches = graph.sample_patches(_MOST_SPOTS_TO_VALIDATE, rng)
+    skills = np.zeros((_DEEPEST_POOLING + 1, width))
+    for fold in range(n_folds):
+        training = (fold_of != fold).astype(np.float32)[:, None]
+        coefficients, scores = _learn(matrix, graph, training, width, rng)
+        skills[:, : scores.shape[1]] += _skill(patches, scores[spots], training[spots]) / n_folds
+
+    n_held_out = int((fold_of[spots] < n_folds).sum())
+    # With several folds each pair of neighbours is used twice, once each way.
+    z = skills[1, :_MOST_COMPONENTS] * np.sqrt(n_held_out / (1 + n_folds / _FOLDS))
+    if z.max() < _Z_FIRST:
+        return None
+    real = np.flatnonzero(z > _Z_FURTHER)
+    if pooling is None:
+        # Row t of the skills averages t + 1 times; the first only reaches the neighbours.
+        skill = (np.maximum(skills[:, real], 0) ** 2).sum(axis=1)
+        pooling = int(np.flatnonzero(skill >= (1 - _POOLING_SLACK) * skill.max())[-1])
+
+    def smooth(values: Array) -> Array:
+        return graph.pool(values, 2 * min(pooling, 2))
+
+    rank = min(len(real), scores.shape[1])
+    surroundings = _orthonormal(graph.workers, _surroundings(graph, scores[:, :rank]))
+    weights = _gene_weights(matrix, matrix.tdot(surroundings))
+    for _ in range(2):
+        coefficients = _directions(
+            matrix.tdot(_orthonormal(graph.workers, smooth(scores))), weights
+        )
+        coefficients, scores = _ordered(
+            graph.workers, coefficients, matrix.dot(coefficients), smooth
+        )
+    coefficients, scores = coefficients[:, :rank], np.ascontiguousarray(scores[:, :rank])
+    profiles = matrix.tdot(_orthonormal(graph.workers, _surroundings(graph, scores)))
+    return Components(scores, coefficients, profiles, pooling, spatial=True)
+
+
+def _learn(
+    matrix: Standardised, graph: Graph, training: Array, width: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Gene combinations on which training spots most resemble their surroundings."""
+
+    def around(values: Array) -> Array:
+        nearby = _surroundings(graph, values * training)
+        nearby *= training
+        return nearby
+
+    weights = _gene_weights(matrix, None)
+    coefficients = rng.normal(size=(matrix.n_genes, width)) * np.sqrt(weights)[:, None]
+    for iteration in range(_ITERATIONS):
+        profiles = matrix.tdot(_orthonormal(graph.workers, around(matrix.dot(coefficients))))
+        if iteration:
+            weights = _gene_weights(matrix, profiles)
+        coefficients = _directions(profiles, weights)
+    return _ordered(graph.workers, coefficients, matrix.dot(coefficients), around)
+
+
+def _surroundings(graph: Graph, values: Array) -> Array:
+    """Smoothed values at the neighbours, in which a spot's own noise has little part."""
+    return graph.neighbour_sums(graph.pool(values, 3))
+
+
+def _gene_weights(matrix: Standardised, profiles: Array | None) -> Array:
+    """The variance that each standardised gene is given in the search for patterns.
+
+    It grows with the share of the gene's variance that the patterns explain beyond chance, and
+    with its deviation before scaling, since rarely seen genes are mostly noise.
+    """
+    weights = matrix.deviations / matrix.deviations.max()
+    if profiles is None:
+        return weights
+    count = profiles.shape[1]
+    chance = np.sqrt(2 * count)
+    signal = (profiles**2).sum(axis=1)
+    excess = np.maximum(signal - count - 2 * chance, 0) + chance / 4
+    shares = excess / (excess + matrix.n_spots)
+    doubt = likeness(signal, count)
+    weights = weights * ((1 - doubt) * shares + doubt * shares.mean())
+    return weights / max(weights.max(), 1e-300)
+
+
+def likeness(signal: Array, n_components: int) -> float:
+    """Near 1 when genes' signals differ no more than by chance, so that ranking them adds noise."""
+    return min(1.0, 2 / n_components * signal.mean() ** 2 / max(signal.var(), 1e-300)) ** 2
+
+
+def _whitening(gram: Array) -> Array:
+    variances, axes = np.linalg.eigh(gram)
+    keep = variances > 1e-6 * variances[-1]
+    keep[-1] = True
+    return axes[:, keep] / np.sqrt(np.maximum(variances[keep], 1e-30))
+
+
+def _orthonormal(workers: Workers, tall: Array) -> Array:
+    return workers.times(tall, _whitening(workers.inner(tall, tall)))
+
+
+def _directions(profiles: Array, weights: Array) -> Array:
+    roots = np.sqrt(weights)[:, None]
+    weighted = profiles * roots
+    return weighted @ _whitening(weighted.T @ weighted) * roots
+
+
+def _ordered(
+    workers: Workers, coefficients: Array, scores: Array, operator: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """The same subspace, along the eigenvectors of `operator` from the largest down."""
+    form = workers.inner(scores, operator(scores))
+    rotation = np.linalg.eigh(form + form.T)[1][:, ::-1]
+    return coefficients @ rotation, workers.times(scores, rotation)
+
+
+def _skill(graph: Graph, scores: Array, training: Array) -> Array:
+    """Correlation of held-out spots with the training spots around them: depths × components."""
+    held_out = np.flatnonzero(training[:, 0] == 0)
+    skills = np.zeros((_DEEPEST_POOLING + 1, scores.shape[1]))
+    if len(held_out) < 3:
+        return skills
+    actual = _unit_columns(scores[held_out])
+    spreading = np.hstack([scores * training, training])
+    for skill in skills:
+        spreading = graph.pool(spreading, 1)
+        nearby = spreading[held_out]
+        predicted = _unit_columns(nearby[:, :-1] / np.maximum(nearby[:, -1:], 1e-9))
+        skill[:] = np.einsum("ij,ij->j", actual, predicted)
+    return skills
+
+
+def _unit_columns(values: Array) -> Array:
+    values = values - values.mean(axis=0)
+    return values / np.maximum(np.linalg.norm(values, axis=0), 1e-20)
+
+
+def _principal(matrix: Standardised, width: int, rng: np.random.Generator) -> Components:
+    """Without spatial patterns: the principal components above the Marchenko-Pastur edge."""
+    n_spots, n_genes = matrix.n_spots, matrix.n_genes
+    coefficients = rng.normal(size=(n_genes, width))
+    for _ in range(2 * _ITERATIONS):
+        basis = _orthonormal(matrix.workers, matrix.dot(coefficients))
+        coefficients, values, _ = np.linalg.svd(matrix.tdot(basis), full_matrices=False)
+    edge = 1.02 * (np.sqrt(n_spots) + np.sqrt(n_genes))
+    rank = int(np.clip((values > edge).sum(), 1, _MOST_COMPONENTS))
+    coefficients = coefficients[:, :rank]
+    return Components(
+        matrix.dot(coefficients), coefficients, coefficients * values[:rank], 0, False
+    )

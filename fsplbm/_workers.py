@@ -1,0 +1,147 @@
+"""The threads of one fit, and its progress bar."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import joblib
+import numpy as np
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+from ._types import Array
+
+T = TypeVar("T")
+
+_ROWS_PER_TASK = 16_384
+_SECONDS_BEFORE_BAR = 2.0
+
+
+class Workers:
+    """Runs tasks on threads and returns their results in order.
+
+    Work is cut into tasks by its size alone, so results do not depend on the number of threads.
+    """
+
+    def __init__(self, n_threads: int = 1, bar: tqdm | None = None) -> None:
+        self.n_threads = n_threads
+        self.n_passes = 0
+        self._bar = bar
+        self._pool = ThreadPoolExecutor(n_threads) if n_threads > 1 else None
+
+    def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+        """Results in order, with few in flight, so that a streamed matrix never piles up."""
+        items = list(items)
+        if self._pool is None or len(items) == 1:
+            yield from map(function, items)
+            return
+        running: deque[Future[T]] = deque()
+        for item in items:
+            running.append(self._pool.submit(function, item))
+            if len(running) > 2 * self.n_threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+    def over_rows(self, n_rows: int, function: Callable[[slice], T]) -> list[T]:
+        """Apply `function` to consecutive ranges of rows."""
+        return list(self.map(function, even_slices(n_rows, -(-n_rows // _ROWS_PER_TASK))))
+
+    def inner(self, left: Array, right: Array) -> Array:
+        """`left.T @ right` for tall arrays, summed in double precision."""
+        parts = self.over_rows(len(left), lambda rows: left[rows].T @ right[rows])
+        return np.sum(parts, axis=0, dtype=np.float64)
+
+    def times(self, tall: Array, small: Array, shift: Array | None = None) -> Array:
+        """`tall @ small + shift`, in the precision of `tall`."""
+        small = small.astype(tall.dtype)
+        out = np.empty((len(tall), small.shape[1]), tall.dtype)
+
+        def multiply(rows: slice) -> None:
+            np.matmul(tall[rows], small, out=out[rows])
+            if shift is not None:
+                out[rows] += shift.astype(tall.dtype)
+
+        self.over_rows(len(tall), multiply)
+        return out
+
+    def announce(self, stage: str) -> None:
+        """Move the progress bar on to the next stage."""
+        if self._bar is not None:
+            started = bool(self._bar.desc)
+            self._bar.set_description_str(f"fsplbm: {stage}", refresh=False)
+            self._bar.update(int(started))
+
+    def count_pass(self) -> None:
+        """Record one pass over the matrix."""
+        self.n_passes += 1
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"{self.n_passes} passes", refresh=False)
+            self._bar.update(0)
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+
+
+def even_slices(length: int, count: int) -> list[slice]:
+    edges = np.linspace(0, length, max(1, min(count, length)) + 1).astype(np.int64).tolist()
+    return [slice(start, stop) for start, stop in pairwise(edges)]
+
+
+@contextmanager
+def start_workers(n_jobs: int | None, *, n_stages: int = 0) -> Iterator[Workers]:
+    """Threads for one call, counted as in joblib but all cores by default. Stages show a bar."""
+    n_jobs = -1 if n_jobs is None else int(n_jobs)
+    n_threads = n_jobs if n_jobs > 0 else max(1, joblib.cpu_count() + 1 + n_jobs)
+    with ExitStack() as stack:
+        stack.enter_context(_serial_blas)
+        bar = None
+        if n_stages:
+            # The text bar needs no widgets, so it works in every Jupyter front end.
+            layout = "{desc} |{bar:20}| step {n}/{total} [{elapsed}{postfix}]"
+            bar = stack.enter_context(
+                tqdm(total=n_stages, delay=_SECONDS_BEFORE_BAR, miniters=0, bar_format=layout)
+            )
+        workers = Workers(n_threads, bar)
+        stack.callback(workers.close)
+        yield workers
+        if bar is not None:
+            bar.set_description_str("fsplbm: done", refresh=False)
+            bar.update(n_stages - bar.n)
+
+
+class _SerialBlas:
+    """Holds BLAS at one thread while any fit runs; the last to finish restores the setting."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.close()
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be found)
+
+    return ThreadpoolController()
+
+
+_serial_blas = _SerialBlas()

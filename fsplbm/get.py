@@ -1,0 +1,184 @@
+"""Results as DataFrames."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+from scipy.special import ndtri
+
+from ._adata import gather as _gather
+from ._adata.slots import Stored as _Stored
+from ._model.settings import optional_integer as _optional_integer
+
+__all__ = ["blocks", "domain_distances", "enrichment", "module_genes"]
+
+
+def blocks(
+    adata: Any, *, level: float = 0.95, key: str = "fsplbm", table_key: str | None = None
+) -> pd.DataFrame:
+    """The mean of each module in each domain, with its uncertainty.
+
+    The errors take the domains and modules as known. These were found in the same data, so tests
+    between domains are optimistic.
+
+    Parameters
+    ----------
+    adata
+        An AnnData or SpatialData with a result of :func:`fsplbm.tl.coclust`.
+    level
+        The coverage of the intervals.
+    key, table_key
+        The `key_added` and `table_key` of the fit.
+
+    Returns
+    -------
+    One row a block: ``domain``, ``module``, ``mean``, ``std_error``, ``ci_low``, ``ci_high``,
+    ``variance``, ``n_spots`` and ``n_genes``. Means are in the units of the data for the paper
+    flavor, and in standard deviations of a gene for the tissue flavor. After
+    :func:`fsplbm.tl.predict`, the means and errors are the reference's.
+    """
+    if not 0 < level < 1:
+        raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
+    stored = _Stored(_gather.table_of(adata, table_key), key)
+    stored.warn_if_subset("Block means and errors")
+    fitted = stored.blocks
+    domains, modules = np.indices(fitted.means.shape).reshape(2, -1)
+    means, errors = fitted.means.ravel(), fitted.errors.ravel()
+    margins = ndtri((1 + level) / 2) * errors
+    n_domains, n_modules = fitted.means.shape
+    return pd.DataFrame(
+        {
+            "domain": np.array(stored.domain_names, object)[domains],
+            "module": np.array(stored.module_names, object)[modules],
+            "mean": means,
+            "std_error": errors,
+            "ci_low": means - margins,
+            "ci_high": means + margins,
+            "variance": fitted.variances.ravel(),
+            "n_spots": np.bincount(stored.domains, minlength=n_domains)[domains],
+            "n_genes": np.bincount(stored.genes.modules + 1, minlength=n_modules + 1)[modules + 1],
+        }
+    )
+
+
+def module_genes(
+    adata: Any,
+    module: str | int | None = None,
+    *,
+    n_genes: int | None = None,
+    gene_symbols: str | None = None,
+    key: str = "fsplbm",
+    table_key: str | None = None,
+) -> pd.DataFrame:
+    """The genes of each module, from the heaviest down.
+
+    Parameters
+    ----------
+    adata
+        An AnnData or SpatialData with a result of :func:`fsplbm.tl.coclust`.
+    module
+        One module; by default all.
+    n_genes
+        How many genes to keep of each module; by default all.
+    gene_symbols
+        The column of ``var`` to name the genes by.
+    key, table_key
+        The `key_added` and `table_key` of the fit.
+
+    Returns
+    -------
+    One row a gene: ``module``, ``gene`` and ``weight``, its correlation with the module.
+    """
+    n_genes = _optional_integer(n_genes, "n_genes", 1)
+    stored = _Stored(_gather.table_of(adata, table_key), key)
+    genes = stored.genes
+    wanted = genes.modules >= 0 if module is None else genes.modules == stored.module_number(module)
+    order = np.lexsort((-genes.weights, genes.modules))
+    order = order[wanted[order]]
+    table = pd.DataFrame(
+        {
+            "module": np.array(stored.module_names, object)[genes.modules[order]],
+            "gene": _gather.gene_names(stored.adata, gene_symbols)[order],
+            "weight": genes.weights[order],
+        }
+    )
+    return _first_of_each_module(table, n_genes)
+
+
+def domain_distances(
+    adata: Any, groupby: str | None = None, *, key: str = "fsplbm", table_key: str | None = None
+) -> pd.DataFrame:
+    """Euclidean distances between groups of spots, by their mean module scores.
+
+    Parameters
+    ----------
+    adata
+        An AnnData or SpatialData with a result of :func:`fsplbm.tl.coclust`.
+    groupby
+        A column of ``obs``, such as annotated layers; by default the domains. Spots where it is
+        missing are left out.
+    key, table_key
+        The `key_added` and `table_key` of the fit.
+
+    Returns
+    -------
+    A symmetric groups × groups table.
+    """
+    stored = _Stored(_gather.table_of(adata, table_key), key)
+    name = stored.slots.domain if groupby is None else groupby
+    groups = pd.Categorical(_gather.column(stored.adata, "obs", name, "groupby"))
+    if len(groups.categories) > 1000:
+        raise ValueError(
+            f"`obs[{name!r}]` has {len(groups.categories)} distinct values. Group by a column of "
+            "labels, or bin it with `pd.cut`."
+        )
+    scores = pd.DataFrame(stored.scores, dtype=np.float64).dropna(axis=1)
+    means = scores.groupby(groups, observed=True).mean()
+    labels = pd.Index(means.index.astype(str), name=name)
+    return pd.DataFrame(cdist(means, means), labels, labels)
+
+
+def enrichment(
+    adata: Any,
+    module: str | int | None = None,
+    *,
+    n_terms: int | None = None,
+    max_p_adjusted: float = 1.0,
+    key: str = "fsplbm",
+    table_key: str | None = None,
+) -> pd.DataFrame:
+    """The gene sets over-represented in each module, from the most significant down.
+
+    Parameters
+    ----------
+    adata
+        An AnnData or SpatialData with a result of :func:`fsplbm.tl.enrich`.
+    module
+        One module; by default all.
+    n_terms
+        How many terms to keep of each module; by default all.
+    max_p_adjusted
+        Terms with a larger corrected p-value are left out.
+    key, table_key
+        The `key_added` and `table_key` of the fit.
+
+    Returns
+    -------
+    One row for each module and term that share a gene: ``module``, ``term``, ``overlap``,
+    ``term_size``, ``module_size``, ``fold_enrichment``, ``p_value``, ``p_adjusted`` and ``genes``.
+    """
+    n_terms = _optional_integer(n_terms, "n_terms", 1)
+    stored = _Stored(_gather.table_of(adata, table_key), key)
+    table = stored.enrichment
+    table = table[table["p_adjusted"] <= max_p_adjusted]
+    if module is not None:
+        table = table[table["module"] == stored.module_number(module)]
+    names = np.array(stored.module_names, object)[table["module"].to_numpy()]
+    return _first_of_each_module(table.assign(module=names), n_terms)
+
+
+def _first_of_each_module(table: pd.DataFrame, count: int | None) -> pd.DataFrame:
+    if count is not None:
+        table = table.groupby("module", sort=False).head(count)
+    return table.reset_index(drop=True)

@@ -1,0 +1,116 @@
+"""Labelling a new section from a fitted one."""
+
+from dataclasses import asdict, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._adata import colours, gather, slots
+from .._messages import examples, warn
+from .._model import pipeline
+from .._model.settings import Settings
+from .._types import Array
+from ._shared import Keys, details, own_graph, stored_settings, target
+
+
+def predict(
+    query: Any,
+    reference: AnnData,
+    *,
+    key: str = "fsplbm",
+    key_added: str | None = None,
+    layer: str | None = None,
+    library_size_key: str | None = None,
+    spatial_key: str = "spatial",
+    library_key: str | None = None,
+    connectivity_key: str | None = None,
+    graph: Literal["auto", "hexagonal", "square", "knn"] = "auto",
+    table_key: str | None = None,
+    n_jobs: int | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Label the spots of a new section with the domains of a fitted one.
+
+    Genes are matched by name, in any order, and missing ones are done without. The tissue flavor
+    also removes the new section's shift of each gene. Every spot gets one of the reference's
+    domains, even if its tissue is not in the reference.
+
+    Parameters
+    ----------
+    query
+        The AnnData or SpatialData to label.
+    reference
+        An AnnData with a result of :func:`coclust`. Its expression values are not read.
+    key
+        The `key_added` of the reference's fit.
+    key_added
+        Where to write in `query`; by default `key`.
+    layer, library_size_key, spatial_key, library_key, connectivity_key, graph, table_key
+        Where the inputs are in `query`, as in :func:`coclust`.
+    n_jobs, copy
+        As in :func:`coclust`.
+
+    Returns
+    -------
+    None, or the copy of `query`. The slots are those of :func:`coclust`, without the fusion path,
+    and with the reference's names, colours and block means. A module with none of its genes in
+    `query` has NaN scores.
+
+    Examples
+    --------
+    >>> import fsplbm
+    >>> reference = fsplbm.datasets.simulate()
+    >>> fsplbm.tl.coclust(reference)
+    >>> query = fsplbm.datasets.simulate()[:, :400].copy()
+    >>> fsplbm.tl.predict(query, reference)
+    >>> query.obs["fsplbm_domain"].nunique()
+    3
+    """
+    table = gather.table_of(query, table_key)
+    stored = slots.Stored(gather.table_of(reference), key)
+    key_added = key if key_added is None else key_added
+    written = slots.Slots(key_added)
+    written.check_writable(table, copy=copy)
+    fitted = stored.whole_result()
+    settings = Settings.checked(asdict(replace(stored_settings(stored), graph=graph)))
+    keys = Keys(layer, spatial_key, library_key, library_size_key, connectivity_key)
+    data = keys.gather(query, table, spatial=pipeline.is_smoothed(fitted))
+    partners = _partners(table.var_names, stored.adata.var_names)
+
+    outcome = pipeline.predict(
+        fitted, stored.record["values"], data, settings, partners, n_jobs=n_jobs
+    )
+
+    built = own_graph(table, keys, outcome)
+    chosen = colours.kept(stored.adata, stored.slots.domain)
+    table = target(table, copy=copy)
+    slots.write(
+        table,
+        key_added,
+        outcome.result,
+        params=asdict(settings) | keys.as_params(),
+        details=details(outcome),
+        own_graph=built,
+        names=(stored.domain_names, stored.module_names),
+        predicted=True,
+    )
+    if chosen and set(stored.domain_names) <= set(chosen):
+        names = dict.fromkeys(stored.domain_names)
+        table.uns[f"{written.domain}_colors"] = [chosen[name] for name in names]
+    return table if copy else None
+
+
+def _partners(new: pd.Index, fitted: pd.Index) -> Array:
+    """Each new gene's position among the fitted ones, or −1."""
+    if new.equals(fitted):
+        return np.arange(len(new))
+    repeated = new[new.duplicated()].union(fitted[fitted.duplicated()]).unique()
+    if len(ambiguous := repeated.intersection(new).intersection(fitted)):
+        warn(
+            f"Genes whose names are repeated cannot be matched and were left out: "
+            f"{examples(ambiguous)}. Use `var_names_make_unique()` on both before fitting."
+        )
+    positions = pd.Series(np.arange(len(fitted)), fitted)[~fitted.isin(repeated)]
+    return positions.reindex(new, fill_value=-1).to_numpy()
