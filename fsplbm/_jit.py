@@ -51,22 +51,37 @@ def add_row(_: Any, target: Any, row: Any, factor: Any, source: Any, source_row:
         return None
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
-        vector = ir.VectorType(context.get_value_type(target.dtype), LANES)
         into = context.make_array(target)(context, builder, args[0])
         out_of = context.make_array(source)(context, builder, args[3])
         width = builder.extract_value(into.shape, 1)
-        write, read = (
-            builder.bitcast(builder.gep(array.data, [builder.mul(i, width)]), vector.as_pointer())
-            for array, i in ((into, args[1]), (out_of, args[4]))
-        )
-        factors = ir.Constant(vector, None)
-        for lane in range(LANES):
-            factors = builder.insert_element(factors, args[2], ir.IntType(32)(lane))
-        with numba.core.cgutils.for_range(builder, builder.udiv(width, width.type(LANES))) as loop:
-            slot = builder.gep(write, [loop.index])
-            term = builder.load(builder.gep(read, [loop.index]), align=4)
-            term = builder.fmul(factors, term, flags=["contract"])
+        write = builder.gep(into.data, [builder.mul(args[1], width)])
+        read = builder.gep(out_of.data, [builder.mul(args[4], width)])
+
+        def add(lanes: int, index: Any) -> None:
+            vector = ir.VectorType(context.get_value_type(target.dtype), lanes)
+            factors = ir.Constant(vector, None)
+            for lane in range(lanes):
+                factors = builder.insert_element(factors, args[2], ir.IntType(32)(lane))
+            slot, term = (
+                builder.gep(builder.bitcast(start, vector.as_pointer()), [index])
+                for start in (write, read)
+            )
+            term = builder.fmul(factors, builder.load(term, align=4), flags=["contract"])
             total = builder.fadd(builder.load(slot, align=4), term, flags=["contract"])
             builder.store(total, slot, align=4)
+
+        # The usual widths get straight-line code, and any other a loop.
+        other, done = builder.append_basic_block(), builder.append_basic_block()
+        switch = builder.switch(width, other)
+        for lanes in (LANES, 2 * LANES, 3 * LANES):
+            builder.position_at_end(case := builder.append_basic_block())
+            switch.add_case(width.type(lanes), case)
+            add(lanes, width.type(0))
+            builder.branch(done)
+        builder.position_at_end(other)
+        with numba.core.cgutils.for_range(builder, builder.udiv(width, width.type(LANES))) as loop:
+            add(LANES, loop.index)
+        builder.branch(done)
+        builder.position_at_end(done)
 
     return numba.void(target, numba.intp, target.dtype, source, numba.intp), generate

@@ -70,6 +70,12 @@ class Workers:
         self.over_rows(len(tall), multiply)
         return out
 
+    def take(self, tall: Array, order: Array) -> Array:
+        """`tall[order]`."""
+        out = np.empty_like(tall)
+        self.over_rows(len(tall), lambda rows: tall.take(order[rows], 0, out[rows], "clip"))
+        return out
+
     def announce(self, stage: str) -> None:
         """Move the progress bar on to the next stage."""
         if self._bar is not None:

@@ -1,11 +1,14 @@
 """From coordinates, or from a user's graph, to a clean adjacency matrix."""
 
+import warnings
+from functools import cache
 from typing import Any
 
 import joblib
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from .._messages import log, warn
 from .._types import Array
@@ -24,8 +27,8 @@ def build_adjacency(
         parts = [_connect(points[spots], kind, n_neighbors) for spots in members]
     adjacency = parts[0][0]
     if len(parts) > 1:
-        order = np.argsort(np.concatenate(members))
-        adjacency = sparse.block_diag([part for part, _ in parts], format="csr")[order][:, order]
+        stacked = sparse.block_diag([part for part, _ in parts], format="csr")
+        adjacency = _renumbered(stacked, np.concatenate(members))
     if adjacency.nnz == 0:
         raise ValueError(
             "No two spots are neighbours: within each section the coordinates are all the same. "
@@ -80,19 +83,35 @@ def _connect(points: Array, kind: str, n_neighbors: int) -> tuple[sparse.csr_mat
     return _expand(among_sites, site_of.to_numpy()), name
 
 
-def _connect_sites(points: Array, kind: str, n_neighbors: int) -> tuple[sparse.csr_matrix, str]:
-    from squidpy.gr.neighbors import KNNBuilder  # seconds to import
+@cache
+def _knn_builder() -> Any:
+    """squidpy takes seconds to import, and warns about its own docstrings while it does."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SyntaxWarning)
+        from squidpy.gr.neighbors import KNNBuilder
+    return KNNBuilder
 
+
+def _connect_sites(points: Array, kind: str, n_neighbors: int) -> tuple[sparse.csr_matrix, str]:
     if kind in ("auto", "hexagonal") and (positions := from_visium_indices(points)) is not None:
         log.info("The coordinates look like Visium array indices and were read as such")
         points, kind = positions, "hexagonal"
     points = flatten(points)
     layout = find_layout(points, kind, n_neighbors)
     # squidpy's grid mode cuts at 1.3 median distances, which fails when many spots are missing.
-    builder = KNNBuilder(n_neighs=min(layout.n_neighbors, len(points) - 1))
-    distances = builder.build(points)[1]
+    builder = _knn_builder()(n_neighs=min(layout.n_neighbors, len(points) - 1))
+    # Searching in the order of a tree is several times faster than in the order of a cell table.
+    order = KDTree(points, balanced_tree=False, compact_nodes=False).indices
+    distances = builder.build(points[order])[1]
     distances.data[distances.data > layout.reach] = 0
-    return _symmetric(distances), layout.kind
+    return _renumbered(_symmetric(distances), order), layout.kind
+
+
+def _renumbered(adjacency: sparse.csr_matrix, spots: Array) -> sparse.csr_matrix:
+    """The graph whose node `spots[i]` is node `i` of `adjacency`."""
+    rows = adjacency[np.argsort(spots)]
+    indices = spots.astype(rows.indices.dtype)[rows.indices]
+    return sparse.csr_matrix((rows.data, indices, rows.indptr), shape=rows.shape)
 
 
 def _expand(among_sites: sparse.csr_matrix, site_of: Array) -> sparse.csr_matrix:

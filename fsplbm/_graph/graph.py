@@ -1,15 +1,17 @@
 """A neighbour graph as the models use it."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._jit import add_row, kernel, padded
 from .._types import Array
 from .._workers import Workers
 
 _SPOTS_PER_PATCH = 30
+_SPOTS_IN_CACHE = 10_000
 
 
 class Graph:
@@ -37,29 +39,47 @@ class Graph:
 
     def neighbour_sums(self, values: Array) -> Array:
         """`W @ values`."""
-        return self._spread(values, 1, with_self=False)
+        return self._spread(values, [False])
 
     def pool(self, values: Array, depth: int) -> Array:
         """Average `depth` times over each spot and its neighbours."""
-        return self._spread(values, depth, with_self=True)
+        return self._spread(values, [True] * depth)
 
-    def _spread(self, values: Array, depth: int, *, with_self: bool) -> Array:
-        if depth == 0:
+    def surroundings(self, values: Array, depth: int) -> Array:
+        """`W @ pool(values, depth)`."""
+        return self._spread(values, [True] * depth + [False])
+
+    def _spread(self, values: Array, averaging: list[bool]) -> Array:
+        if not averaging:
             return values
+        width, workers = values.shape[1], self.workers
+        order, position, indptr, indices = self._walk
         current = padded(values, values.dtype)
-        for _ in range(depth):
-            current = self._step(current, with_self)
-        return np.ascontiguousarray(current[:, : values.shape[1]])
+        if order is not None:
+            current = workers.take(current, order)
+        spare = None
+        for average in averaging:
+            if spare is None or spare is values:
+                spare = np.empty_like(current)
+            workers.over_rows(self.n_spots, partial(_gather_rows, indptr, indices, current, average, spare))
+            current, spare = spare, current
+        del spare
+        return np.ascontiguousarray((current if order is None else workers.take(current, position))[:, :width])
 
-    def _step(self, values: Array, with_self: bool) -> Array:
-        out = np.empty_like(values)
-        self.workers.over_rows(
-            self.n_spots,
-            lambda rows: _gather(
-                self.indptr, self.indices, values, with_self, rows.start, rows.stop, out
-            ),
-        )
-        return out
+    @cached_property
+    def _walk(self) -> tuple[Array | None, Array, Array, Array]:
+        """An order of the spots with neighbours close in memory, its inverse, and the graph in it.
+
+        Cells often come in random order, and then every step along an edge misses the cache.
+        """
+        rows = np.repeat(np.arange(self.n_spots, dtype=np.int32), self.degrees)
+        if not self.has_edges or np.abs(rows - self.indices).mean() < _SPOTS_IN_CACHE:
+            return None, np.empty(0), self.indptr, self.indices
+        order = reverse_cuthill_mckee(self.adjacency, symmetric_mode=True)
+        position = np.empty_like(order)
+        position[order] = np.arange(self.n_spots)
+        reordered = self.adjacency[order]
+        return order, position, reordered.indptr.astype(np.int64), position[reordered.indices]
 
     @cached_property
     def independent_sets(self) -> list[Array]:
@@ -82,6 +102,12 @@ class Graph:
                 front = reached[~chosen[reached]]
         spots = np.flatnonzero(chosen)
         return spots, Graph(self.adjacency[spots][:, spots], self.workers)
+
+
+def _gather_rows(
+    indptr: Array, indices: Array, values: Array, average: bool, out: Array, rows: slice
+) -> None:
+    _gather(indptr, indices, values, average, rows.start, rows.stop, out)
 
 
 @kernel

@@ -124,7 +124,7 @@ class Recipe:
             block = block.select(self.columns)
         if self.log_factors is not None:
             values, starts = block.by_row()
-            scaled = np.repeat(self.log_factors.astype(np.float32), np.diff(starts))
-            scaled *= values
+            scaled = np.empty(len(values), np.float32)
+            kernels.scale_rows(values, starts, self.log_factors, scaled)
             block = block.with_values(np.log1p(scaled, out=scaled))
         return block

@@ -116,6 +116,13 @@ def summarise_rows(data: Array, indptr: Array, out: Array) -> None:
 
 
 @kernel
+def scale_rows(data: Array, indptr: Array, factors: Array, out: Array) -> None:
+    for i in range(len(indptr) - 1):
+        for p in _span(indptr, i):
+            out[p] = data[p] * factors[i]
+
+
+@kernel
 def count_selected(indices: Array, indptr: Array, renumbering: Array, counts: Array) -> None:
     for i in range(len(indptr) - 1):
         for p in _span(indptr, i):

@@ -18,7 +18,7 @@ _LOG_NEGLIGIBLE = -25.0
 
 
 @kernel
-def _normalise(row: Array, negligible: float) -> float:
+def _normalise(row: Array) -> float:
     """Turn log weights into probabilities in place, and return the log of their sum."""
     top = row[0]
     for k in range(len(row)):
@@ -26,7 +26,7 @@ def _normalise(row: Array, negligible: float) -> float:
     total = 0.0
     for k in range(len(row)):
         gap = row[k] - top
-        row[k] = np.exp(gap) if gap > negligible else 0.0
+        row[k] = np.exp(gap) if gap > _LOG_NEGLIGIBLE else 0.0
         total += row[k]
     scale = 1.0 / total
     for k in range(len(row)):
@@ -35,16 +35,12 @@ def _normalise(row: Array, negligible: float) -> float:
 
 
 @kernel
-def _softmax(log_weights: Array, negligible: float) -> float:
+def softmax(log_weights: Array) -> float:
+    """Normalise each row in place. Returns the sum of the rows' log normalisers."""
     total = 0.0
     for i in range(len(log_weights)):
-        total += _normalise(log_weights[i], negligible)
+        total += _normalise(log_weights[i])
     return total
-
-
-def softmax(log_weights: Array, negligible: float = _LOG_NEGLIGIBLE) -> float:
-    """Normalise each row in place. Returns the sum of the rows' log normalisers."""
-    return _softmax(log_weights, negligible)
 
 
 @kernel
@@ -62,7 +58,7 @@ def _update(
                 row[k] += posterior[j, k]
         for k in range(n_domains):
             row[k] = evidence[i, k] + beta * row[k]
-        _normalise(row, _LOG_NEGLIGIBLE)
+        _normalise(row)
         for k in range(n_domains):
             change += abs(row[k] - posterior[i, k])
             posterior[i, k] = row[k]

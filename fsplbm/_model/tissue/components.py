@@ -109,7 +109,7 @@ def _learn(
 
 def _surroundings(graph: Graph, values: Array) -> Array:
     """Smoothed values at the neighbours, in which a spot's own noise has little part."""
-    return graph.neighbour_sums(graph.pool(values, 3))
+    return graph.surroundings(values, 3)
 
 
 def _gene_weights(matrix: Standardised, profiles: Array | None) -> Array:

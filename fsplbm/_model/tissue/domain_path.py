@@ -7,6 +7,7 @@ from scipy.linalg import eigh
 
 from ..._graph import Graph
 from ..._types import Array
+from ..._workers import Workers
 from .. import potts
 from ..partitions import (
     cheapest_pair,
@@ -74,7 +75,7 @@ def fuse_domains(
     paths = list(graph.workers.map(search.descend, rng.spawn(settings.n_init)))
     count = settings.n_domains
     if count is None:
-        counts = sorted(graph.workers.map(search.choose, paths))
+        counts = sorted(search.choose(levels, graph.workers) for levels in paths)
         count = counts[len(counts) // 2]
     levels = max(paths, key=lambda levels: levels[count - 1].likelihood)
 
@@ -165,22 +166,22 @@ class _Search:
         rough_share = eigh(self.roughness, model.covariance, eigvals_only=True)[0]
         return self.bic_price + _TREND_GAIN * max(1 - rough_share, 0)
 
-    def choose(self, levels: list[Level]) -> int:
+    def choose(self, levels: list[Level], workers: Workers) -> int:
         """The most domains whose closest pair is worth its price, less any that pooling made."""
         most = max((k for k, level in enumerate(levels, 1) if level.cost > level.price), default=1)
         if self.settings.gamma is not None:
             return most
-        criteria = [self._icl(level.labels, k) for k, level in enumerate(levels[:most], 1)]
-        return int(np.argmax(criteria)) + 1
+        return int(np.argmax(list(workers.map(self._icl, levels[:most])))) + 1
 
-    def _icl(self, labels: Array, count: int) -> float:
+    def _icl(self, level: Level) -> float:
         """ICL per spot on the unpooled scores, with the pseudo-likelihood as label prior."""
+        labels, count = level.labels, len(level.pooled_model.sizes)
         posterior = one_hot(labels, count, np.float32)
-        for _ in range(8):
+        for _ in range(15):
             model = self.plain.gaussians(posterior)
             beta = potts.estimate_beta(self.graph, posterior, model.field)
             evidence = model.evidence(self.plain.scores)
-            if potts.sweep(self.graph, evidence, beta, posterior) < 1e-2:
+            if potts.sweep(self.graph, evidence, beta, posterior) < 3e-4:
                 break
         votes = np.float32(beta) * self.graph.neighbour_sums(posterior)
         evidence += votes

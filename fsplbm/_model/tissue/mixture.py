@@ -7,11 +7,10 @@ import numpy as np
 
 from ..._types import Array
 from ..partitions import log_shares
-from ..potts import softmax
 
 # The covariance is drawn towards a sphere with the weight of this many spots.
 _PRIOR_SPOTS = 100
-_LOG_NEGLIGIBLE = -10.0
+_LOG_NEGLIGIBLE = -30.0
 
 
 @dataclass(frozen=True)
@@ -77,8 +76,16 @@ class Sample:
         likelihood = -np.inf
         for _ in range(max_iter):
             model = self.gaussians(posterior)
-            posterior = model.evidence(self.scores)
-            total = softmax(posterior, _LOG_NEGLIGIBLE) / len(posterior)
+            # With domains along the first axis, NumPy vectorises all of this across the spots.
+            slopes, intercepts = model.linear_terms()
+            odds = slopes.T.astype(self.scores.dtype) @ self.scores.T
+            odds += (intercepts + model.field).astype(odds.dtype)[:, None]
+            top = odds.max(axis=0)
+            odds -= top
+            np.exp(np.maximum(odds, _LOG_NEGLIGIBLE, out=odds), out=odds)
+            sums = odds.sum(axis=0)
+            odds /= sums
+            posterior, total = odds.T, (top + np.log(sums)).mean(dtype=np.float64)
             before, likelihood = likelihood, total + model.shared_term(self.second_moment)
             if likelihood - before < 1e-3:
                 break

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csc_array
 from scipy.special import chdtrc, chdtri, xlogy
 
 from ..._types import Array
-from ..partitions import cheapest_pair, kmeans, labels_using_all, one_hot
+from ..partitions import cheapest_pair, kmeans, labels_using_all
 from ..result import NO_MODULE, Tree
 from ..settings import Settings
 from .components import likeness
@@ -83,7 +84,8 @@ def _evened(profiles: Array) -> Array:
 
 
 def _resultants(directions: Array, energies: Array, labels: Array, count: int) -> Array:
-    return one_hot(labels, count).T @ (directions * energies[:, None])
+    members = csc_array((energies, labels, np.arange(len(labels) + 1)), (count, len(labels)))
+    return members @ directions
 
 
 def _costs_and_prices(

@@ -11,7 +11,7 @@ from ..inputs import Inputs
 from ..result import Genes, Result
 from .domain_path import despike
 from .domains import with_strays
-from .mixture import Gaussians, Sample
+from .mixture import Sample
 from .modules import Modules
 from .sections import Sections
 from .shifts import match
@@ -46,10 +46,10 @@ def predict(fitted: Result, genes: Genes, inputs: Inputs) -> tuple[Array, Array]
     )
     scores, pooled = scores + sections.spread(shifts), pooled + sections.spread(shifts)
 
-    posterior = _first_posterior(pooled, model)
-    evidence = model.evidence(scores)
-    if graph.has_edges:
-        evidence -= model.field.astype(np.float32)
+    if graph.has_edges:  # the neighbours are the prior, not the reference's shares
+        model = replace(model, sizes=np.ones(fitted.n_domains))
+    posterior, evidence = model.evidence(pooled), model.evidence(scores)
+    potts.softmax(posterior)
     if fitted.strays:
         with_strays(evidence, fitted.strays, graph.workers)
     potts.settle(graph, evidence, fitted.beta, posterior)
@@ -68,17 +68,3 @@ def _deviations(genes: Genes, own: Array) -> Array:
     if was_scaled[0] != was_scaled[1]:
         return own
     return genes.deviations * np.median(own / genes.deviations)
-
-
-def _first_posterior(pooled: Array, model: Gaussians) -> Array:
-    """The fitted means, with the covariance and shares that the pooled scores show around them."""
-    sample = Sample(pooled)
-    model = replace(model, sizes=np.ones(len(model.sizes)))
-    for _ in range(5):
-        posterior = model.evidence(pooled)
-        potts.softmax(posterior)
-        own = sample.gaussians(posterior)
-        gaps = own.means - model.means
-        covariance = own.covariance + gaps.T * own.sizes @ gaps / len(pooled)
-        model = Gaussians(own.sizes + 1, model.means, covariance)
-    return posterior

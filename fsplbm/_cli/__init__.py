@@ -1,0 +1,5 @@
+"""The `fsplbm` command."""
+
+from .command import main
+
+__all__ = ["main"]

@@ -1,0 +1,21 @@
+"""Plots of a stored result. They never fit.
+
+As in scanpy, each takes ``show`` and returns its axes when the figure is not shown.
+"""
+
+from ._blocks import blocks, heatmap
+from ._diagnostics import convergence, fusion_path
+from ._enrichment import enrichment
+from ._maps import modules, spatial
+from ._summary import summary
+
+__all__ = [
+    "blocks",
+    "convergence",
+    "enrichment",
+    "fusion_path",
+    "heatmap",
+    "modules",
+    "spatial",
+    "summary",
+]

@@ -1,0 +1,102 @@
+"""The dot plot of enriched gene sets."""
+
+import re
+import textwrap
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from .. import get
+from ._canvas import as_list, finish, open_result, panels, plain
+
+
+def enrichment(
+    adata: Any,
+    modules: Any = None,
+    *,
+    n_terms: int = 3,
+    max_p_adjusted: float = 0.05,
+    cmap: str = "viridis_r",
+    key: str = "fsplbm",
+    table_key: str | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Draw the modules' most significant gene sets: colour is significance, and size is overlap.
+
+    Parameters
+    ----------
+    adata
+        An AnnData or SpatialData with a result of :func:`fsplbm.tl.enrich`.
+    modules
+        The module or modules to draw; by default all that have a significant set.
+    n_terms
+        How many sets to take from each module.
+    max_p_adjusted
+        Sets with a larger corrected p-value get no dot.
+    cmap, key, table_key, ax, show
+        As in :func:`spatial`.
+
+    Returns
+    -------
+    The axes, if the figure is not shown.
+    """
+    stored = open_result(adata, key, table_key)
+    table = get.enrichment(stored.adata, max_p_adjusted=max_p_adjusted, key=key)
+    if modules is not None:
+        wanted = [stored.module_names[stored.module_number(module)] for module in as_list(modules)]
+        table = table[table["module"].isin(wanted)]
+    if table.empty:
+        raise ValueError(
+            f"No gene set has a corrected p-value of {max_p_adjusted} or less. Raise "
+            "`max_p_adjusted`, or test other gene sets."
+        )
+    terms = list(table.groupby("module", sort=False).head(n_terms)["term"].unique())
+    names = list(table["module"].unique())
+    table = table[table["term"].isin(terms)]
+    labels = [plain(_short(term)) for term in terms]
+    width = 2 + 0.062 * max(map(len, labels)) + 0.3 * len(names)
+    (panel,) = panels(ax, 1, (width, max(3.2, 0.9 + 0.21 * len(terms))))
+
+    largest = int(table["overlap"].max())
+    dots = panel.scatter(
+        table["module"].map(names.index),
+        table["term"].map(terms.index),
+        s=_area(table["overlap"], largest),
+        c=-np.log10(np.maximum(table["p_adjusted"], 1e-300)),
+        cmap=cmap,
+        edgecolors="black",
+        linewidths=0.3,
+        zorder=3,
+    )
+    panel.set_xticks(range(len(names)), map(plain, names), size=8)
+    panel.set_yticks(range(len(terms)), labels, size=8)
+    panel.set(xlim=(-0.6, len(names) - 0.4), ylim=(len(terms) - 0.3, -0.7), xlabel="module")
+    panel.grid(color="0.92")
+    bar = panel.figure.colorbar(dots, cax=panel.inset_axes((1.06, 0.62, 0.18 / len(names) ** 0.7, 0.33)))
+    bar.set_label("−log₁₀ adjusted p", size=8)
+    bar.ax.tick_params(labelsize=7)
+    sizes = sorted({max(1, largest // 6), max(1, largest // 2), largest})
+    panel.legend(
+        [Line2D([], [], ls="", marker="o", color="grey", ms=_area(n, largest) ** 0.5) for n in sizes],
+        map(str, sizes),
+        title="genes",
+        loc="upper left",
+        bbox_to_anchor=(1.01, 0.55),
+        frameon=False,
+        fontsize=8,
+        title_fontsize=8,
+        labelspacing=0.9,
+    )
+    return finish([panel], ax, show)
+
+
+def _area(overlap: Any, largest: int) -> Any:
+    return 12 + 130 * overlap / largest
+
+
+def _short(term: str) -> str:
+    term = re.sub(r"\s*\(GO:\d+\)$", "", term)
+    return textwrap.shorten(term, 70, placeholder="…") if " " in term else term[:70]
