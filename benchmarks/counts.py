@@ -33,7 +33,9 @@ def simulate_counts(
     mass = np.bincount(modules, abundance, n_modules + 1)
     tables = np.zeros((n_modules + 1, TABLE), np.int32)
     for module in np.flatnonzero(mass):
-        tables[module] = tissue.choice(n_genes, TABLE, p=abundance * (modules == module) / mass[module])
+        tables[module] = tissue.choice(
+            n_genes, TABLE, p=abundance * (modules == module) / mass[module]
+        )
 
     chunks = []
     for start in range(0, n_spots, CHUNK):

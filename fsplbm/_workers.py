@@ -32,7 +32,7 @@ class Workers:
         self.n_threads = n_threads
         self.n_passes = 0
         self._bar = bar
-        self._pool = ThreadPoolExecutor(n_threads) if n_threads > 1 else None
+        self._pool = ThreadPoolExecutor(n_threads, "fsplbm") if n_threads > 1 else None
 
     def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
         """Results in order, with few in flight, so that a streamed matrix never piles up."""

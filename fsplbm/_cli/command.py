@@ -22,7 +22,9 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="fsplbm",
-        description="Find spatial domains and gene modules. Writes " + ", ".join(files.OUTPUTS) + ".",
+        description="Find spatial domains and gene modules. Writes "
+        + ", ".join(files.OUTPUTS)
+        + ".",
     )
     add = parser.add_argument
     add(

@@ -19,10 +19,16 @@ def check_places(source: Path | None, folder: Path) -> None:
         raise ValueError(f"{folder} is, or lies inside, a file. Give `--out` a folder.")
     for target in (folder / name for name in OUTPUTS):
         if target.is_dir():
-            raise ValueError(f"{target} is a folder and cannot be replaced. Choose another `--out`.")
+            raise ValueError(
+                f"{target} is a folder and cannot be replaced. Choose another `--out`."
+            )
         if source is not None and target.exists() and target.samefile(source):
             raise ValueError(f"{target} would overwrite the input. Choose another `--out`.")
-    if source is not None and _is_zarr(source) and folder.resolve().is_relative_to(source.resolve()):
+    if (
+        source is not None
+        and _is_zarr(source)
+        and folder.resolve().is_relative_to(source.resolve())
+    ):
         raise ValueError(f"{folder} lies inside the input. Choose another `--out`.")
 
 
@@ -94,7 +100,9 @@ def write(adata: "AnnData", folder: Path, *, spatial_key: str) -> None:
         _write_figure(adata, staging / "summary.png", has_positions=spatial_key in adata.obsm)
         for name, table in tables.items():
             _without_formulas(table).to_csv(staging / f"{name}.csv", index=False)
-        _write_workbook({name: tables[name] for name in ("modules", "blocks")}, staging / "tables.xlsx")
+        _write_workbook(
+            {name: tables[name] for name in ("modules", "blocks")}, staging / "tables.xlsx"
+        )
         adata.write_h5ad(staging / "result.h5ad")
         for name in reversed(OUTPUTS):  # the h5ad last, as the sign of a finished run
             (staging / name).replace(folder / name)
@@ -113,7 +121,10 @@ def _without_formulas(table: Any) -> Any:
     """A spreadsheet runs a CSV cell that starts like a formula, unless an apostrophe leads."""
     names = table.columns.intersection(["spot", "gene"])
     return table.assign(
-        **{name: table[name].astype(str).str.replace(r"^(?=[=+\-@\t\r])", "'", regex=True) for name in names}
+        **{
+            name: table[name].astype(str).str.replace(r"^(?=[=+\-@\t\r])", "'", regex=True)
+            for name in names
+        }
     )
 
 

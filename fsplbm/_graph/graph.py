@@ -61,10 +61,14 @@ class Graph:
         for average in averaging:
             if spare is None or spare is values:
                 spare = np.empty_like(current)
-            workers.over_rows(self.n_spots, partial(_gather_rows, indptr, indices, current, average, spare))
+            workers.over_rows(
+                self.n_spots, partial(_gather_rows, indptr, indices, current, average, spare)
+            )
             current, spare = spare, current
         del spare
-        return np.ascontiguousarray((current if order is None else workers.take(current, position))[:, :width])
+        return np.ascontiguousarray(
+            (current if order is None else workers.take(current, position))[:, :width]
+        )
 
     @cached_property
     def _walk(self) -> tuple[Array | None, Array, Array, Array]:

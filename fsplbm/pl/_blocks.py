@@ -169,7 +169,10 @@ def _averaged_rows(stored: Stored, genes: Array) -> dict[int, Array]:
     rng = np.random.default_rng(0)
     chance = np.maximum(_MOST_SPOTS_READ / len(domains), 50 / np.bincount(domains)[domains])
     spots = np.flatnonzero(rng.random(len(domains)) < chance)
-    as_fitted = stored.params["flavor"] == "tissue" and stored.record["values"] in ("counts", "unlogged")
+    as_fitted = stored.params["flavor"] == "tissue" and stored.record["values"] in (
+        "counts",
+        "unlogged",
+    )
     matrix = gather.matrix_of(adata, stored.params.get("layer"))
     values = read_columns(matrix, genes, spots, log_counts=as_fitted)
     values = (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-30)

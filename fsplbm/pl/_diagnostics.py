@@ -49,7 +49,9 @@ def fusion_path(
     axes = panels(ax, 3 if fused else 1, (4.4, 3.4), ncols=3)
     if fused:
         tissue = stored.params["flavor"] == "tissue"
-        _draw_tree(axes[0], path.domains, stored.domains, stored.domain_names, domain_colours(stored))
+        _draw_tree(
+            axes[0], path.domains, stored.domains, stored.domain_names, domain_colours(stored)
+        )
         axes[0].set(title="domains", ylabel="γ (log-likelihood per spot)" if tissue else "γ")
         modules = stored.genes.modules
         _draw_tree(axes[1], path.modules, modules, stored.module_names, module_colours(stored))
@@ -128,11 +130,15 @@ def _draw_tree(ax: Axes, tree: Tree, final: Array, names: list[str], colours: li
     tips = {leaf: (float(position), floor) for position, leaf in enumerate(order)}
     for (kept, absorbed), height in zip(pairs, heights, strict=True):
         (left, left_height), (right, right_height) = tips[kept], tips[absorbed]
-        ax.plot([left, left, right, right], [left_height, height, height, right_height], "k", lw=0.8)
+        ax.plot(
+            [left, left, right, right], [left_height, height, height, right_height], "k", lw=0.8
+        )
         tips[kept] = ((left + right) / 2, height)
 
     finest = tree.cut(tree.n_levels)
-    homes = [np.bincount(final[(finest == leaf) & (final >= 0)], minlength=1).argmax() for leaf in order]
+    homes = [
+        np.bincount(final[(finest == leaf) & (final >= 0)], minlength=1).argmax() for leaf in order
+    ]
     fills = [colours[home] for home in homes]
     ax.scatter(range(len(order)), [floor] * len(order), c=fills, s=36, zorder=3, clip_on=False)
     ax.set_xticks(range(len(order)), [plain(names[home]) for home in homes], size=6.5)

@@ -57,7 +57,7 @@ def enrichment(
     names = list(table["module"].unique())
     table = table[table["term"].isin(terms)]
     labels = [plain(_short(term)) for term in terms]
-    width = 2 + 0.062 * max(map(len, labels)) + 0.3 * len(names)
+    width = 2.2 + 0.064 * max(map(len, labels)) + 0.3 * len(names)
     (panel,) = panels(ax, 1, (width, max(3.2, 0.9 + 0.21 * len(terms))))
 
     largest = int(table["overlap"].max())
@@ -75,12 +75,17 @@ def enrichment(
     panel.set_yticks(range(len(terms)), labels, size=8)
     panel.set(xlim=(-0.6, len(names) - 0.4), ylim=(len(terms) - 0.3, -0.7), xlabel="module")
     panel.grid(color="0.92")
-    bar = panel.figure.colorbar(dots, cax=panel.inset_axes((1.06, 0.62, 0.18 / len(names) ** 0.7, 0.33)))
+    bar = panel.figure.colorbar(
+        dots, cax=panel.inset_axes((1.06, 0.62, 0.18 / len(names) ** 0.7, 0.33))
+    )
     bar.set_label("−log₁₀ adjusted p", size=8)
     bar.ax.tick_params(labelsize=7)
     sizes = sorted({max(1, largest // 6), max(1, largest // 2), largest})
     panel.legend(
-        [Line2D([], [], ls="", marker="o", color="grey", ms=_area(n, largest) ** 0.5) for n in sizes],
+        [
+            Line2D([], [], ls="", marker="o", color="grey", ms=_area(n, largest) ** 0.5)
+            for n in sizes
+        ],
         map(str, sizes),
         title="genes",
         loc="upper left",

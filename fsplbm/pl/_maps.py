@@ -31,7 +31,9 @@ class Layer:
 
     def draw(self, ax: Axes, section: Section, size: float, *, explain: bool = True) -> None:
         section.draw(ax, self.rgba, size)
-        ax.set_title(f"{plain(section.name)}: {self.title}" if section.name else self.title, size=10)
+        ax.set_title(
+            f"{plain(section.name)}: {self.title}" if section.name else self.title, size=10
+        )
         if not explain:
             return
         if isinstance(self.legend, ScalarMappable):
@@ -215,7 +217,9 @@ def colour_by(
         return _numbers(name, values.to_numpy(), cmap, tails=0)
     if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
         return _numbers(plain(name), values.to_numpy(np.float64, na_value=np.nan), cmap)
-    legend = colours.of(adata, column, order=stored.domain_names if column == slots.domain else None)
+    legend = colours.of(
+        adata, column, order=stored.domain_names if column == slots.domain else None
+    )
     codes = pd.Categorical(values).codes
     rgba = to_rgba_array([*legend.values(), MISSING]).astype(np.float32)[codes]
     return Layer(plain(name), rgba, legend | ({"NA": MISSING} if (codes < 0).any() else {}))

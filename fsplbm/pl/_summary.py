@@ -50,7 +50,7 @@ def summary(
     domains, beside = colour_by(stored, "domain"), colour_by(stored, annotation or "confidence")
     maps = module_layers(stored, _clearest(stored), 2, "magma", gene_symbols)
 
-    heights = [3.9, max(3.4, 1.7 + 0.2 * record["n_domains"]), 2.3]
+    heights = [3.9, max(3.8, 2.1 + 0.22 * record["n_domains"]), 2.3]
     figure = plt.figure(figsize=(13, sum(heights)), layout="constrained")
     figure.suptitle(
         f"{stored.adata.n_obs:,} spots in {record['n_domains']} domains; "

@@ -42,6 +42,15 @@ def with_strays(evidence: Array, strays: float, workers: Workers) -> tuple[Array
     return likelihoods, sum(workers.over_rows(len(evidence), soften))
 
 
+def reported(posterior: Array, strays: float) -> Array:
+    """The posterior to report: tempered where the tails show that the model is overconfident."""
+    if not strays:
+        return posterior
+    tempered = np.cbrt(posterior)
+    tempered /= tempered.sum(axis=1, keepdims=True)
+    return tempered
+
+
 @kernel
 def _assign_looks(likelihoods: Array, posterior: Array, strays: float) -> float:
     """Overwrite normalised likelihoods with the posterior of looks. Returns the expected strays."""

@@ -13,7 +13,7 @@ from ..result import NO_MODULE, Blocks, Genes, Path, Result
 from ..settings import Settings
 from .components import find_components
 from .domain_path import fuse_domains
-from .domains import Domains
+from .domains import Domains, reported
 from .module_path import fuse_modules
 from .modules import Modules
 from .sections import Sections
@@ -82,7 +82,7 @@ def refit_domains(
     scores, blocks = _summarise(domains, modules)
     return replace(
         previous,
-        posterior=domains.posterior,
+        posterior=reported(domains.posterior, domains.strays),
         scores=scores,
         blocks=blocks,
         beta=domains.beta,
@@ -132,7 +132,7 @@ def _refine(
     scores, blocks = _summarise(domains, modules)
     means = matrix.sections.sizes @ inputs.moments.means / n_spots
     return Result(
-        posterior=domains.posterior,
+        posterior=reported(domains.posterior, domains.strays),
         scores=scores,
         genes=Genes(modules.labels, modules.weights, modules.loadings, means, matrix.deviations),
         blocks=blocks,

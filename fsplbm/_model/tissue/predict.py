@@ -8,9 +8,10 @@ from ..._matrix import Moments
 from ..._types import Array
 from .. import potts
 from ..inputs import Inputs
+from ..partitions import one_hot
 from ..result import Genes, Result
 from .domain_path import despike
-from .domains import with_strays
+from .domains import reported, with_strays
 from .mixture import Sample
 from .modules import Modules
 from .sections import Sections
@@ -31,7 +32,9 @@ def predict(fitted: Result, genes: Genes, inputs: Inputs) -> tuple[Array, Array]
 
     # Scores from fewer genes have the same means but more noise.
     lost = 1 / information - 1 / Modules.of(fitted.genes, fitted.n_modules).information[seen]
-    known = Sample(fitted.scores[:, seen]).gaussians(fitted.posterior)
+    known = Sample(fitted.scores[:, seen]).gaussians(
+        one_hot(fitted.domains, fitted.n_domains, np.float32)
+    )
     model = replace(known, covariance=known.covariance + np.diag(np.maximum(lost, 0)))
 
     pooled = graph.pool(despike(graph, scores), fitted.pooling) if graph.has_edges else scores
@@ -55,7 +58,7 @@ def predict(fitted: Result, genes: Genes, inputs: Inputs) -> tuple[Array, Array]
     potts.settle(graph, evidence, fitted.beta, posterior)
     all_scores = np.full((len(scores), fitted.n_modules), np.nan, np.float32)
     all_scores[:, seen] = scores
-    return posterior, all_scores
+    return reported(posterior, fitted.strays), all_scores
 
 
 def _deviations(genes: Genes, own: Array) -> Array:

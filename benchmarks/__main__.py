@@ -1,0 +1,15 @@
+"""Run the benchmarks, or those named, and rewrite their tables and plots in docs/."""
+
+import argparse
+from importlib import import_module
+
+NAMES = ["paper", "theory", "tissue", "ablation", "peers", "speed", "scale", "picture"]
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}")
+    names = parser.parse_args().names or NAMES
+    if unknown := set(names) - set(NAMES):
+        parser.error(f"no such benchmark: {', '.join(unknown)}")
+    for name in names:
+        import_module(f"benchmarks.{name}").main()

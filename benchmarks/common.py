@@ -1,0 +1,109 @@
+"""Shared by the benchmarks: the real sections, the protocol, timing, and writing tables."""
+
+import os
+import re
+import time
+import warnings
+from pathlib import Path
+
+import anndata
+import joblib
+import numpy as np
+import pandas as pd
+
+import fsplbm
+
+ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
+GROUPS = {
+    "DLPFC": ["dlpfc_151673", "dlpfc_151675", "dlpfc_151510"],
+    "imaging": [
+        "starmap_visual_cortex",
+        "starmap_mpfc_BZ5",
+        "osmfish_sscortex",
+        "baristaseq_slice1",
+    ],
+    "ST": ["mob_st_rep12", "her2st_H1"],
+}
+SECTIONS = [name for names in GROUPS.values() for name in names]
+SEEDS = range(5)
+
+
+def load_counts(name):
+    """A real section without empty spots and without genes seen in fewer than 10 spots."""
+    if "FSPLBM_DATA" not in os.environ:
+        raise SystemExit("Set FSPLBM_DATA to the folder with the sections; see data/README.md.")
+    adata = anndata.read_h5ad(Path(os.environ["FSPLBM_DATA"]) / "sections" / f"{name}.h5ad")
+    adata = adata[np.ravel(adata.X.sum(axis=1)) > 0]
+    return adata[:, np.ravel((adata.X > 0).sum(axis=0)) >= 10].copy()
+
+
+def log_normalise(adata):
+    import scanpy as sc
+
+    adata = adata.copy()
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    return adata
+
+
+def load(name):
+    return log_normalise(load_counts(name))
+
+
+def n_annotated(adata):
+    return adata.obs["annotation"].nunique()
+
+
+def fit(adata, *counts, **options):
+    """Fit in place, quietly, and return the record."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fsplbm.tl.coclust(adata, *counts, progress=False, **options)
+    return adata.uns[options.get("key_added", "fsplbm")]
+
+
+def score(adata, truth="annotation", key="fsplbm"):
+    return fsplbm.metrics.ari(adata.obs[truth], adata.obs[f"{key}_domain"])
+
+
+def by_group(per_section):
+    return {
+        group: np.mean([per_section[name] for name in names]) for group, names in GROUPS.items()
+    }
+
+
+def in_parallel(function, cases):
+    """For accuracy only: timings are taken one at a time."""
+    return joblib.Parallel(n_jobs=-1)(joblib.delayed(function)(*case) for case in cases)
+
+
+def median_seconds(tasks, repeats):
+    """Warm medians. The tasks take turns, so that a drifting machine affects all alike."""
+    times = {name: [] for name in tasks}
+    for _ in range(repeats + 1):
+        for name, task in tasks.items():
+            start = time.perf_counter()
+            task()
+            times[name].append(time.perf_counter() - start)
+    return {name: float(np.median(values[1:])) for name, values in times.items()}
+
+
+def publish(name, rows, digits=2):
+    """Replace the table between `<!-- name -->` and `<!-- end -->`, wherever in docs/ it stands."""
+    table = pd.DataFrame(rows).map(lambda cell: _text(cell, digits))
+    text = table.to_markdown(index=False, disable_numparse=True)
+    print(f"\n{name}\n{text}", flush=True)
+    marked = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    for page in DOCS.glob("*.md"):
+        updated, count = marked.subn(lambda m: f"{m[1]}\n{text}\n\n{m[2]}", page.read_text("utf-8"))
+        if count:
+            page.write_text(updated, "utf-8")
+            return
+    raise LookupError(f"No page in docs/ has a place for the table {name!r}.")
+
+
+def _text(cell, digits):
+    if isinstance(cell, float | np.floating):
+        return "" if np.isnan(cell) else f"{cell:.{digits}f}"
+    return str(cell)

@@ -1,0 +1,86 @@
+"""The paper's theorems, checked by simulation."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+import fsplbm
+from fsplbm._graph import Graph
+from fsplbm._workers import Workers
+from fsplbm.datasets._simulate import potts_labels
+from fsplbm.metrics import misclassification_rate
+
+from .common import fit, in_parallel, publish
+
+
+def coverage(case, seed):
+    adata = fsplbm.datasets.simulate(case, seed)
+    fit(adata, flavor="paper", n_jobs=1)
+    blocks = fsplbm.get.blocks(adata)
+    domain = pd.crosstab(adata.obs["fsplbm_domain"], adata.obs["true_domain"]).idxmax(axis=1)
+    module = pd.crosstab(adata.var["fsplbm_module"], adata.var["true_module"]).idxmax(axis=1)
+    truth = adata.uns["true_block_means"][
+        blocks["domain"].map(domain).astype(int), blocks["module"].map(module).astype(int)
+    ]
+    return ((blocks["ci_low"] <= truth) & (truth <= blocks["ci_high"])).mean()
+
+
+def errors(size, seed):
+    adata = fsplbm.datasets.simulate(1, seed, n_spots=size, n_genes=size)
+    overspecified = fsplbm.FSpLBM(5, 5, flavor="paper", beta=0, n_jobs=1).fit(adata.X)
+    fused = fsplbm.FSpLBM(flavor="paper", beta=0, n_jobs=1).fit(adata.X)
+    return [
+        max(
+            misclassification_rate(adata.obs["true_domain"], model.posterior_),
+            misclassification_rate(adata.var["true_module"], model.column_labels_),
+        )
+        for model in (overspecified, fused)
+    ]
+
+
+def potts_errors(beta, seed):
+    """Error rates without the prior, with it, and with it given the neighbours' true labels."""
+    rng = np.random.default_rng(seed)
+    adata = fsplbm.datasets.simulate(1, seed, n_spots=2500, n_genes=300)
+    fit(adata, 1, 1, flavor="paper", max_domains=1, max_modules=1)  # for its graph
+    graph = adata.obsp["fsplbm_connectivities"]
+    domains = potts_labels(Graph(graph, Workers()), beta, 3, rng, 100)
+    means = adata.uns["true_block_means"][:, adata.var["true_module"].cat.codes]
+    values = means[domains] + np.sqrt(50) * rng.standard_normal(adata.shape)
+    rates = []
+    for strength in (0, None):
+        model = fsplbm.FSpLBM(3, 3, flavor="paper", beta=strength, n_jobs=1)
+        rates.append(misclassification_rate(domains, model.fit_predict(values, connectivity=graph)))
+    evidence = (values @ means.T - (means**2).sum(axis=1) / 2) / 50
+    informed = (evidence + beta * (graph @ np.eye(3)[domains])).argmax(axis=1)
+    return [*rates, np.mean(informed != domains)]
+
+
+def main():
+    shares = {
+        case: np.mean(in_parallel(coverage, product([case], range(100)))) for case in (1, 2, 3)
+    }
+    publish("coverage", [{f"Case {case}": f"{share:.1%}" for case, share in shares.items()}])
+
+    rows = []
+    for size in (300, 450, 700, 1000, 1500):
+        before, after = np.mean(in_parallel(errors, product([size], range(10))), axis=0)
+        rows.append({"n = d": size, "5 × 5 clusters": before, "after fusion": after})
+    publish("misclassification", rows, digits=4)
+
+    rows = []
+    for beta in (0.3, 0.6, 0.9):
+        plain, smoothed, informed = np.mean(
+            in_parallel(potts_errors, product([beta], range(20))), 0
+        )
+        rows.append(
+            {
+                "β": f"{beta}",
+                "error without the prior": plain,
+                "ratio with it": smoothed / plain,
+                "ratio given true neighbours": informed / plain,
+                "the paper's bound": ((2 * np.exp(beta / 2) + 1) / (np.exp(beta) + 2)) ** 4,
+            }
+        )
+    publish("potts", rows, digits=3)

@@ -1,0 +1,111 @@
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.spatial.distance import cdist
+from support import adjacency_of, graph_of, lattice
+
+from fsplbm._graph import graph as graph_module
+
+SHAPES = pytest.mark.parametrize(("hexagonal", "name"), [(False, "square"), (True, "hexagonal")])
+
+
+def unit_edges(points):
+    return np.isclose(cdist(points, points), 1)
+
+
+def assert_graph(points, expected, name):
+    adjacency, found = adjacency_of(points)
+    assert found == name
+    np.testing.assert_array_equal(adjacency.toarray(), expected)
+
+
+def test_neighbour_counts_on_small_lattices():
+    np.testing.assert_array_equal(graph_of(lattice(3)).degrees, [2, 3, 2, 3, 4, 3, 2, 3, 2])
+    np.testing.assert_array_equal(graph_of(lattice(3, True)).degrees, [2, 4, 3, 5, 6, 3, 2, 4, 3])
+
+
+@SHAPES
+@pytest.mark.parametrize("unit", [1e-6, 1, 137e3])
+def test_any_unit_shift_and_rotation(hexagonal, name, unit):
+    points = lattice(12, hexagonal)
+    rotation = np.array([[np.cos(0.4), np.sin(0.4)], [-np.sin(0.4), np.cos(0.4)]])
+    assert_graph((points @ rotation + 1e4) * unit, unit_edges(points), name)
+
+
+@SHAPES
+@pytest.mark.parametrize("missing", [0, 0.3, 0.5])
+def test_jitter_holes_and_isolated_spots(hexagonal, name, missing):
+    rng = np.random.default_rng(0)
+    points = np.vstack([lattice(20, hexagonal)[rng.random(400) >= missing], [[90, 90]]])
+    assert_graph(points + rng.uniform(-0.05, 0.05, points.shape), unit_edges(points), name)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_visium_array_indices(order):
+    points = lattice(12, hexagonal=True)
+    indices = np.round(points * [2, 2 / np.sqrt(3)]).astype(int)
+    assert_graph(indices[:, ::order], unit_edges(points), "hexagonal")
+
+
+def test_a_constant_third_coordinate_is_ignored():
+    points = lattice(6)
+    assert_graph(np.column_stack([points, np.full(36, 7.0)]), unit_edges(points), "square")
+
+
+@pytest.mark.parametrize("n_dimensions", [2, 3])
+def test_scattered_cells_get_their_nearest_both_ways(n_dimensions):
+    points = np.random.default_rng(0).random((200, n_dimensions))
+    distances = cdist(points, points)
+    nearest = (distances <= np.sort(distances)[:, [6]]) & (distances > 0)
+    assert_graph(points, nearest | nearest.T, "knn")
+
+
+def test_the_kind_can_be_forced():
+    adjacency, name = adjacency_of(lattice(8), kind="knn")
+    assert name == "knn"
+    assert np.diff(adjacency.indptr).min() >= 6
+
+
+def test_repeated_positions_are_linked_without_quadratic_growth():
+    points = np.vstack([lattice(10), np.zeros((2000, 2))])
+    with pytest.warns(UserWarning, match="library_key"):
+        adjacency, _ = adjacency_of(points)
+    assert np.diff(adjacency.indptr).min() >= 2
+    assert adjacency.nnz < 10 * len(points)
+    assert not adjacency.diagonal().any()
+
+
+def test_interleaved_sections_share_no_edges():
+    points, sections = np.repeat(lattice(5), 2, axis=0), np.arange(50) % 2
+    adjacency, _ = adjacency_of(points, sections=sections)
+    expected = unit_edges(points) & (sections[:, None] == sections)
+    np.testing.assert_array_equal(adjacency.toarray(), expected)
+
+
+@pytest.mark.parametrize("spots_in_cache", [0, 10_000], ids=["reordered", "as given"])
+@pytest.mark.parametrize("width", [3, 8])
+def test_pooling_equals_its_formula(monkeypatch, spots_in_cache, width):
+    monkeypatch.setattr(graph_module, "_SPOTS_IN_CACHE", spots_in_cache)
+    rng = np.random.default_rng(0)
+    graph, values = graph_of(rng.random((80, 2))), rng.normal(size=(80, width))
+    original, edges = values.copy(), graph.adjacency.toarray().astype(float)
+    average = (edges + np.eye(80)) / (edges.sum(axis=1, keepdims=True) + 1)
+    pooled = np.linalg.matrix_power(average, 3) @ values
+    np.testing.assert_allclose(graph.pool(values, 3), pooled)
+    np.testing.assert_allclose(graph.neighbour_sums(values), edges @ values)
+    np.testing.assert_allclose(graph.surroundings(values, 3), edges @ pooled)
+    np.testing.assert_array_equal(values, original)
+
+
+def test_independent_sets_cover_the_spots_and_hold_no_edge():
+    graph = graph_of(np.random.default_rng(0).random((150, 2)))
+    assert sorted(np.concatenate(graph.independent_sets)) == list(range(150))
+    assert all(graph.adjacency[spots][:, spots].nnz == 0 for spots in graph.independent_sets)
+
+
+def test_sampled_patches_keep_most_neighbours():
+    graph = graph_of(lattice(100))
+    spots, patches = graph.sample_patches(2000, np.random.default_rng(0))
+    assert 1800 <= len(spots) <= 3000
+    assert patches.degrees.mean() > 2.8
+    assert sparse.linalg.norm(patches.adjacency - graph.adjacency[spots][:, spots]) == 0

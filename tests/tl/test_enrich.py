@@ -1,0 +1,101 @@
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import false_discovery_control
+from support import fit, fitted, refused
+
+import fsplbm
+from fsplbm.tl._gene_sets import read_gene_sets
+
+SETS = {"myélination, late": {"MBP", "PLP1"}, "synapse": {"SNAP25", "SYT1", "NRGN"}}
+GMT = "myélination, late\tna\tMBP\tPLP1\nsynapse\t\tSNAP25\tSYT1\tNRGN\n"
+
+
+def random_sets(adata):
+    rng = np.random.default_rng(0)
+    sets = {
+        f"set {i}": [*rng.choice(adata.var_names, 40, replace=False), "ABSENT"] for i in range(20)
+    }
+    return sets | {"planted": list(adata.var_names[adata.var["true_module"] == "1"][:50])}
+
+
+def test_agrees_with_gseapy_on_the_analysed_background(adata, flavor):
+    import gseapy
+
+    analysed, sets = np.arange(300) < 240, random_sets(adata)
+    fsplbm.tl.enrich(fit(adata, flavor, mask_var=analysed), sets)
+    for module in "012":
+        genes = list(adata.var_names[adata.var["fsplbm_module"] == module])
+        ours = fsplbm.get.enrichment(adata, module).set_index("term")
+        theirs = gseapy.enrich(genes, sets, list(adata.var_names[analysed]), None, no_plot=True)
+        theirs = theirs.results.set_index("Term").loc[ours.index]
+        np.testing.assert_allclose(ours["p_value"], theirs["P-value"], rtol=1e-6)
+        # gseapy corrects over the sets that overlap; here the others count too, with p = 1.
+        all_tested = np.r_[theirs["P-value"], np.ones(len(sets) - len(ours))]
+        np.testing.assert_allclose(
+            ours["p_adjusted"], false_discovery_control(all_tested)[: len(ours)], rtol=1e-6
+        )
+    assert set(fsplbm.get.enrichment(adata, max_p_adjusted=1e-6)["term"]) == {"planted"}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        GMT.encode(),
+        GMT.encode("utf-8-sig"),
+        GMT.encode("utf-16"),
+        GMT.encode("utf-16-le"),
+        gzip.compress(GMT.encode()),
+        GMT.replace("\n", "\r\n").encode(),
+        GMT.replace("\n", "\r").encode(),
+        GMT.replace("\n", "\t\t\n\t\t\n").encode(),
+        GMT.replace("\t", " \t ").encode(),
+        GMT.replace("\t", ";").encode(),
+        GMT.replace("MBP", "MBP,1.0").encode(),
+        GMT.replace("myélination, late", '"myélination, late"').encode(),
+        GMT.replace("myélination, late", '"myélination, late"').replace("\t", ",").encode(),
+        ("sep=;\r\n" + GMT.replace("\t", ";")).encode(),
+        ("My gene sets\n" + GMT).encode(),
+    ],
+    ids=range(15),
+)
+def test_files_as_windows_and_spreadsheets_save_them(tmp_path, content):
+    (tmp_path / "sets.gmt").write_bytes(content)
+    assert read_gene_sets(tmp_path / "sets.gmt") == SETS
+
+
+def test_doubtful_files_are_explained(tmp_path):
+    file = tmp_path / "sets.gmt"
+    with pytest.raises(FileNotFoundError, match="Nothing is downloaded"):
+        read_gene_sets(file)
+    file.write_bytes(GMT.encode("cp1252"))
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        assert read_gene_sets(file) == SETS
+    file.write_text(GMT.replace("SYT1", "2-Sep"), "utf-8")
+    with pytest.warns(UserWarning, match="dates: '2-Sep'"):
+        read_gene_sets(file)
+    file.write_text("MBP\nPLP1\n")
+    with pytest.raises(ValueError, match="separated by tabs"):
+        read_gene_sets(file)
+
+
+@pytest.mark.parametrize("columns", [["term", "gene"], ["source", "target"], ["a", "b"]])
+def test_long_tables(columns):
+    rows = [(term, gene) for term, genes in SETS.items() for gene in genes]
+    assert read_gene_sets(pd.DataFrame(rows, columns=columns)) == SETS
+
+
+def test_names_that_do_not_match_are_explained():
+    adata = fitted("tissue")
+    sets = random_sets(adata)
+    adata.var["symbol"] = adata.var_names
+    adata.var_names = adata.var_names.str.upper()
+    with refused(adata, "letter case"):
+        fsplbm.tl.enrich(adata, sets)
+    adata.var_names = [f"ENSG{j:011}" for j in range(300)]
+    with refused(adata, "Ensembl ids. Pass `gene_symbols='symbol'`"):
+        fsplbm.tl.enrich(adata, sets)
+    fsplbm.tl.enrich(adata, sets, gene_symbols="symbol")
+    assert fsplbm.get.enrichment(adata).sort_values("p_value")["term"].iloc[0] == "planted"
