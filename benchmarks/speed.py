@@ -78,7 +78,7 @@ def paper_flavor():
     with start_workers(None) as workers:
         ours = Matrix(open_source(matrix, workers))
         moments = ours.moments(np.zeros(ours.n_spots, np.intp))
-        model = Model(Data(ours, moments.means[0], moments.deviations), rows, columns)
+        model = Model(Data(ours, moments), rows, columns)
         start = vars(model).copy()
 
         def iterate():

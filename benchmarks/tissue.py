@@ -43,7 +43,7 @@ def span(values):
 
 
 def confidence_auc(adata):
-    """How often a right spot is more confident than a wrong one. A domain means its commonest label."""
+    """How often a right spot is surer than a wrong one. A domain means its commonest label."""
     obs = adata.obs.dropna(subset="annotation")
     meaning = pd.crosstab(obs["fsplbm_domain"], obs["annotation"]).idxmax(axis=1)
     right = obs["fsplbm_domain"].astype(str).map(meaning).astype(str) == obs["annotation"].astype(

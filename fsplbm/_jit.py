@@ -40,8 +40,7 @@ def padded(thin: Array, dtype: Any) -> Array:
     return wide
 
 
-@intrinsic
-def add_row(_: Any, target: Any, row: Any, factor: Any, source: Any, source_row: Any) -> Any:
+def _add_row(_: Any, target: Any, row: Any, factor: Any, source: Any, source_row: Any) -> Any:
     """`target[row] += factor * source[source_row]` for two `padded` arrays of one width.
 
     LLVM's own vectoriser spends more time on loop remainders and overlap checks than on rows this
@@ -85,3 +84,6 @@ def add_row(_: Any, target: Any, row: Any, factor: Any, source: Any, source_row:
         builder.position_at_end(done)
 
     return numba.void(target, numba.intp, target.dtype, source, numba.intp), generate
+
+
+add_row: Any = intrinsic(_add_row)

@@ -55,7 +55,7 @@ class Workers:
     def inner(self, left: Array, right: Array) -> Array:
         """`left.T @ right` for tall arrays, summed in double precision."""
         parts = self.over_rows(len(left), lambda rows: left[rows].T @ right[rows])
-        return np.sum(parts, axis=0, dtype=np.float64)
+        return np.array(parts, np.float64).sum(axis=0)
 
     def times(self, tall: Array, small: Array, shift: Array | None = None) -> Array:
         """`tall @ small + shift`, in the precision of `tall`."""
@@ -128,26 +128,32 @@ class _SerialBlas:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
-        self._limit = ExitStack()
+        self._limit: Any = None
 
     def __enter__(self) -> None:
         with self._lock:
             if self._users == 0:
-                self._limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+                # Recent threadpoolctl lets only the thread that set a limit change it, until that
+                # thread leaves a `with`. The empty ones hand it over to whichever fit ends last.
+                self._limit = _controller().limit(limits=1, user_api="blas")
+                with _controller().limit():
+                    pass
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if self._users == 0:
-                self._limit.close()
+                self._limit.restore_original_limits()
+                with _controller().limit():
+                    pass
 
 
 @cache
 def _controller() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be found)
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 _serial_blas = _SerialBlas()

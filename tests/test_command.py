@@ -36,7 +36,8 @@ def test_files_are_read_and_gene_names_stay_text(adata, tmp_path, store):
 def test_space_ranger_folders(real_data, tmp_path, name):
     assert run(real_data / "readers" / name, "--out", tmp_path) == 0
     result = anndata.read_h5ad(tmp_path / "result.h5ad")
-    assert result.uns["fsplbm"]["layout"] == "hexagonal"
+    assert result.obsp["fsplbm_connectivities"].nnz > 4 * result.n_obs
+    assert result.uns["spatial"][name]["images"]
     assert result.obs["fsplbm_domain"].notna().all()
 
 

@@ -91,9 +91,9 @@ def gene_mask(adata: AnnData, mask_var: Any) -> Array | None:
     if isinstance(mask_var, str):
         log.info("Genes: those marked in `var[%r]`", mask_var)
         mask_var = column(adata, "var", mask_var, "mask_var")
-    elif isinstance(mask_var, pd.Series) and mask_var.index.is_unique:
-        if adata.var_names.isin(mask_var.index).all():  # by name, not by position
-            mask_var = mask_var.loc[adata.var_names]
+    elif isinstance(mask_var, pd.Series):
+        by_name = mask_var.index.is_unique and adata.var_names.isin(mask_var.index).all()
+        mask_var = mask_var.loc[adata.var_names] if by_name else mask_var
     mask = np.asarray(mask_var)
     if mask.shape != (adata.n_vars,) or pd.api.types.infer_dtype(mask, skipna=False) != "boolean":
         raise ValueError(

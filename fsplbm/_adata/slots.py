@@ -231,7 +231,7 @@ class Stored:
         if not self.is_whole:
             warn(
                 f"The data was subset after the fit. {what} still describe all "
-                f"{self.record['n_spots']} spots and {self.record['n_genes']} genes that were fitted."
+                f"{self.record['n_spots']} spots and {self.record['n_genes']} genes of the fit."
             )
 
     @property

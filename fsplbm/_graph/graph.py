@@ -105,7 +105,10 @@ class Graph:
                 reached = np.unique(self.adjacency[front].indices)
                 front = reached[~chosen[reached]]
         spots = np.flatnonzero(chosen)
-        return spots, Graph(self.adjacency[spots][:, spots], self.workers)
+        return spots, self.among(spots)
+
+    def among(self, spots: Array) -> "Graph":
+        return Graph(self.adjacency[spots][:, spots], self.workers)
 
 
 def _gather_rows(

@@ -13,6 +13,7 @@ from .._workers import Workers
 
 # log1p of any real count stays far below this.
 _LARGEST_LOG_VALUE = 30.0
+_DENSE = 0.95  # share of nonzero values
 
 
 @dataclass(frozen=True)
@@ -23,25 +24,32 @@ class Inputs:
     moments: Moments
     used: Array
     values: str
+    n_detected: Array  # nonzero values of each spot
     sections: Array
     graph: Graph
+
+    @property
+    def has_ties(self) -> bool:
+        """Whether many values are equal, as counts and their zeros are."""
+        detected = self.n_detected[self.n_detected > 0].mean()
+        return self.values == "counts" or bool(detected < _DENSE * len(self.used))
 
     @property
     def workers(self) -> Workers:
         return self.matrix.workers
 
 
-def read_values(
+def read_inputs(
     stored: Any,
-    workers: Workers,
+    graph: Graph,
     *,
     flavor: str,
     mask: Array | None,
     sections: Array,
     library_sizes: Array | None,
-) -> tuple[Matrix, Moments, Array, str]:
-    """The matrix on the scale that the model wants, its moments, its genes, and what it held."""
-    whole = Matrix(open_source(stored, workers))
+) -> Inputs:
+    """The matrix on the scale that the model wants, with what the first passes found."""
+    whole = Matrix(open_source(stored, graph.workers))
     used = np.ones(whole.n_genes, bool) if mask is None else mask.copy()
     summary = whole.summarise_rows()
     if not np.isfinite(summary.totals).all():  # harmless in a gene that is masked out
@@ -57,7 +65,7 @@ def read_values(
     if values in ("counts", "unlogged") and flavor == "tissue":
         sizes = summary.totals if library_sizes is None else library_sizes
         filled = sizes > 0
-        typical = np.median(summary.totals[summary.totals > 0]) if filled.any() else 1.0
+        typical = np.median(sizes[filled]) if filled.any() else 1.0
         matrix = matrix.logged(np.divide(typical, sizes, out=np.zeros(len(sizes)), where=filled))
         log.info("Values: %s; normalised by library size and log-transformed while read", values)
     else:
@@ -84,7 +92,9 @@ def read_values(
     varying = moments.varying
     used[used] = varying
     moments = Moments(moments.means[:, varying], moments.deviations[varying])
-    return matrix.restrict(varying), moments, used, values
+    return Inputs(
+        matrix.restrict(varying), moments, used, values, summary.n_nonzero, sections, graph
+    )
 
 
 def _require_finite(summary: RowSummary) -> None:
@@ -100,5 +110,5 @@ def _kind_of(summary: RowSummary, n_genes: int) -> str:
         return "scaled"
     if summary.all_integer:
         return "counts"
-    has_zeros = summary.n_nonzero.mean() < 0.95 * n_genes
+    has_zeros = summary.n_nonzero.mean() < _DENSE * n_genes
     return "unlogged" if has_zeros and summary.largest > _LARGEST_LOG_VALUE else "log-normalised"

@@ -12,7 +12,7 @@ from .._messages import log, warn
 from .._types import Array
 from .._workers import Workers, start_workers
 from . import paper, tissue
-from .inputs import Inputs, read_values
+from .inputs import Inputs, read_inputs
 from .result import NO_MODULE, Result, Tree
 from .settings import LIMITS, Settings, check_n_jobs
 
@@ -211,15 +211,15 @@ def _prepare(
     workers.announce("building the graph")
     graph, layout = _graph(data, settings, workers, spatial=spatial)
     workers.announce("reading the values")
-    matrix, moments, used, values = read_values(
+    inputs = read_inputs(
         data.matrix,
-        workers,
+        graph,
         flavor=settings.flavor,
         mask=data.mask,
         sections=data.sections,
         library_sizes=data.library_sizes,
     )
-    return Inputs(matrix, moments, used, values, data.sections, graph), layout
+    return inputs, layout
 
 
 def _outcome(result: Result, inputs: Inputs, layout: str) -> Outcome:

@@ -1,7 +1,7 @@
 """What all plots share: axes, showing, and the colours and order of domains and modules."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,8 +11,6 @@ from .. import get
 from .._adata import colours, gather
 from .._adata.slots import Stored
 from .._types import Array
-
-T = TypeVar("T")
 
 MISSING = "#d3d3d3"
 
@@ -49,8 +47,8 @@ def finish(axes: Sequence[Axes], ax: Any, show: bool | None) -> Any:
     return axes[0] if len(axes) == 1 else list(axes)
 
 
-def as_list(value: T | Sequence[T]) -> list[T]:
-    return [value] if np.ndim(value) == 0 else list(value)  # type: ignore[arg-type, list-item]
+def as_list(value: Any) -> list[Any]:
+    return [value] if np.ndim(value) == 0 else list(value)
 
 
 def domain_colours(stored: Stored) -> list[Any]:

@@ -57,7 +57,7 @@ def enrichment(
     names = list(table["module"].unique())
     table = table[table["term"].isin(terms)]
     labels = [plain(_short(term)) for term in terms]
-    width = 2.2 + 0.064 * max(map(len, labels)) + 0.3 * len(names)
+    width = 2.2 + 0.064 * max(map(len, labels)) + 0.3 * max(len(names), 4)
     (panel,) = panels(ax, 1, (width, max(3.2, 0.9 + 0.21 * len(terms))))
 
     largest = int(table["overlap"].max())
@@ -76,7 +76,7 @@ def enrichment(
     panel.set(xlim=(-0.6, len(names) - 0.4), ylim=(len(terms) - 0.3, -0.7), xlabel="module")
     panel.grid(color="0.92")
     bar = panel.figure.colorbar(
-        dots, cax=panel.inset_axes((1.06, 0.62, 0.18 / len(names) ** 0.7, 0.33))
+        dots, cax=panel.inset_axes((1.06, 0.62, 0.4 / max(len(names), 6), 0.33))
     )
     bar.set_label("−log₁₀ adjusted p", size=8)
     bar.ax.tick_params(labelsize=7)

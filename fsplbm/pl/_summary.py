@@ -56,7 +56,7 @@ def summary(
         f"{stored.adata.n_obs:,} spots in {record['n_domains']} domains; "
         f"{(stored.genes.modules >= 0).sum():,} genes in {record['n_modules']} modules"
     )
-    top, middle, bottom = figure.subfigures(3, height_ratios=heights)
+    top, middle, bottom = figure.subfigures(3, height_ratios=heights, squeeze=False).flat
     upper = list(top.subplots(1, len(sections) + 1, squeeze=False)[0])
     for panel, section in zip(upper, sections, strict=False):
         domains.draw(panel, section, 1.0, explain=section is sections[-1])

@@ -11,11 +11,16 @@ from fsplbm._model.paper.path import follow_path
 from fsplbm._model.paper.vem import Data, Model
 
 
+def data_of(values, layout=np.asarray):
+    matrix = matrix_of(values, layout)
+    return Data(matrix, matrix.moments(np.zeros(len(values), int)))
+
+
 def random_model(layout=np.asarray, seed=0, shape=(4, 3)):
     rng = np.random.default_rng(seed)
     values = rng.normal(3 + np.outer(np.arange(40) % 3, np.arange(30) % 2), 1.5)
     values *= rng.random(values.shape) < 0.8
-    data = Data(matrix_of(values, layout), values.mean(axis=0), values.std(axis=0))
+    data = data_of(values, layout)
     rows, columns = (
         rng.dirichlet(np.full(shape[0], 0.3), 40),
         rng.dirichlet(np.full(shape[1], 0.3), 30),
@@ -74,7 +79,7 @@ def test_settled_labels_cost_no_passes():
     values = np.kron(np.eye(2), np.ones((20, 20))) + np.random.default_rng(0).normal(
         0, 0.1, (40, 40)
     )
-    data = Data(matrix_of(values), values.mean(axis=0), values.std(axis=0))
+    data = data_of(values)
     model = Model.from_labels(data, np.arange(40) // 20, np.arange(40) // 20).run(2, 0)
     before = data.matrix.workers.n_passes
     model.update_rows()

@@ -132,7 +132,9 @@ def test_genes_without_a_pattern_join_no_module():
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("kind", ["normal", "poisson"])
+@pytest.mark.parametrize(
+    ("flavor", "kind"), [("tissue", "normal"), ("tissue", "poisson"), ("paper", "normal")]
+)
 def test_noise_gives_one_domain_and_says_so(seed, kind, flavor):
     adata = fsplbm.datasets.simulate()
     adata.X = getattr(np.random.default_rng(seed), kind)(2, size=adata.shape)

@@ -29,7 +29,9 @@ def test_agrees_with_gseapy_on_the_analysed_background(adata, flavor):
     for module in "012":
         genes = list(adata.var_names[adata.var["fsplbm_module"] == module])
         ours = fsplbm.get.enrichment(adata, module).set_index("term")
-        theirs = gseapy.enrich(genes, sets, list(adata.var_names[analysed]), None, no_plot=True)
+        theirs = gseapy.enrich(
+            genes, sets, background=list(adata.var_names[analysed]), no_plot=True
+        )
         theirs = theirs.results.set_index("Term").loc[ours.index]
         np.testing.assert_allclose(ours["p_value"], theirs["P-value"], rtol=1e-6)
         # gseapy corrects over the sets that overlap; here the others count too, with p = 1.

@@ -1,7 +1,7 @@
 import anndata
 import numpy as np
 import pytest
-from support import accuracy, domains, fit, fitted, refused, small_tissue
+from support import accuracy, domains, fitted, refused, small_tissue
 
 import fsplbm
 

@@ -1,5 +1,7 @@
 """The paper's three steps, in order."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._graph import Graph
@@ -15,26 +17,39 @@ from .search import Candidate, Search
 from .vem import Data, Model, column_sums, row_evidence
 
 _STOPS_REFITTED = 3
+# No block's variance falls below this share of a gene's. Tied values, such as zeros, need a higher
+# floor, or blocks that hold one value alone would outbid any real structure.
+_FLOOR, _FLOOR_WITH_TIES = 1e-4, 0.1
 
 
 def fit(inputs: Inputs, settings: Settings) -> Result:
     inputs.workers.announce("variational EM")
-    search = Search(_data(inputs), settings)
+    data = _data(inputs, at_least=settings.n_domains or 2)
+    search = Search(data, settings)
     best, path, gamma = _by_icl(search) if settings.selection == "icl" else _by_fusion(search)
+    path = replace(
+        path, domains=replace(path.domains, labels=data.with_absent(path.domains.labels))
+    )
     inputs.workers.announce("spatial smoothing")
-    return _finish(search.data, inputs.graph, best.labels, settings, path, gamma)
+    return _finish(data, inputs.graph, best.labels, settings, path, gamma)
 
 
 def refit(
     previous: Result, inputs: Inputs, labels: tuple[Array, Array], settings: Settings
 ) -> Result:
     """Steps I and III again, from other labels of the path."""
-    return _finish(_data(inputs), inputs.graph, labels, settings, previous.path, np.nan)
+    data = _data(inputs, at_least=previous.path.domains.n_levels)
+    labels = labels if data.present is None else (labels[0][data.present], labels[1])
+    return _finish(data, inputs.graph, labels, settings, previous.path, np.nan)
 
 
-def _data(inputs: Inputs) -> Data:
-    moments = inputs.moments
-    return Data(inputs.matrix, moments.means[0], moments.deviations)
+def _data(inputs: Inputs, at_least: float) -> Data:
+    """Without the empty spots, unless that leaves fewer than `at_least`."""
+    present = inputs.n_detected > 0
+    floor = _FLOOR_WITH_TIES if inputs.has_ties else _FLOOR
+    return Data(
+        inputs.matrix, inputs.moments, present if present.sum() >= at_least else None, floor
+    )
 
 
 def _by_fusion(search: Search) -> tuple[Candidate, Path, float]:
@@ -92,7 +107,9 @@ def _finish(
     model = Model.from_labels(data, *labels).run(settings.max_iter, settings.tol)
     beta = 0.0
     if graph.has_edges and settings.beta != 0:
-        beta = _smooth(model, graph, settings)
+        beta = _smooth(
+            model, graph if data.present is None else graph.among(data.present), settings
+        )
     domains, modules = model.labels()
     posterior = model.rows.copy()
     moved = domains != posterior.argmax(axis=1)
@@ -104,9 +121,11 @@ def _finish(
     blocks = model.statistics
     weights = _correlations(model)[np.arange(data.n_genes), modules].clip(0, 1)
     return Result(
-        posterior=posterior,
-        scores=model.spot_sums[0] / blocks.column_sizes + data.centre,
-        genes=Genes(modules, weights, np.ones(data.n_genes), data.gene_means, data.gene_deviations),
+        posterior=_with_empty_spots(posterior, data, graph),
+        scores=data.with_absent(model.spot_sums[0] / blocks.column_sizes + data.centre),
+        genes=Genes(
+            modules, weights, np.ones(data.n_genes), data.moments.means[0], data.moments.deviations
+        ),
         blocks=Blocks(
             blocks.means + data.centre, np.sqrt(blocks.variances / blocks.counts), blocks.variances
         ),
@@ -119,13 +138,25 @@ def _finish(
     )
 
 
+def _with_empty_spots(posterior: Array, data: Data, graph: Graph) -> Array:
+    """An empty spot takes after the spots around it, or else after the section."""
+    if data.present is None:
+        return posterior
+    whole = data.with_absent(posterior)
+    around = graph.pool(whole, 3)[~data.present] + 1e-6 * posterior.mean(axis=0)
+    whole[~data.present] = around / around.sum(axis=1, keepdims=True)
+    return whole
+
+
 def _correlations(model: Model) -> Array:
     """Each gene's correlation over the spots with each module's fitted block means."""
     blocks, data = model.statistics, model.data
     shares = blocks.row_sizes / data.n_spots
     profiles = blocks.means - shares @ blocks.means
     spreads = np.sqrt(np.maximum(shares @ profiles**2, 1e-12 * data.floor))
-    return model.gene_sums()[0] @ profiles / data.n_spots / np.outer(data.gene_deviations, spreads)
+    return (
+        model.gene_sums()[0] @ profiles / data.n_spots / np.outer(data.moments.deviations, spreads)
+    )
 
 
 def _smooth(model: Model, graph: Graph, settings: Settings) -> float:
@@ -168,10 +199,11 @@ def _smooth(model: Model, graph: Graph, settings: Settings) -> float:
 
 def predict(fitted: Result, genes: Genes, inputs: Inputs) -> tuple[Array, Array]:
     """Posterior and scores of new spots. `genes` describes the columns of `inputs`."""
-    data, blocks = _data(inputs), fitted.blocks
+    data, blocks = _data(inputs, at_least=np.inf), fitted.blocks
     columns = one_hot(genes.modules, blocks.means.shape[1])
     sums, sizes = data.spot_sums(columns), column_sums(columns)
     evidence = row_evidence(sums, sizes, blocks.means - data.centre, blocks.variances)
+    evidence[inputs.n_detected == 0] = 0
     if not inputs.graph.has_edges:
         evidence += log_shares(fitted.posterior.sum(axis=0))
     posterior = evidence.copy()

@@ -45,11 +45,11 @@ class Search:
         self.positions = self._leading_singular_vectors()
 
     def _leading_singular_vectors(self) -> tuple[Array, Array]:
-        matrix, centre = self.data.matrix, self.data.centre
-        genes = self.rng.normal(size=(matrix.n_genes, 2 * _SINGULAR_VECTORS))
+        data, centre = self.data, self.data.centre
+        genes = self.rng.normal(size=(data.n_genes, 2 * _SINGULAR_VECTORS))
         for _ in range(5):
-            spots = np.linalg.qr(matrix.dot(genes) - centre * genes.sum(axis=0))[0]
-            genes = matrix.tdot(spots) - centre * spots.sum(axis=0)
+            spots = np.linalg.qr(data.dot(genes) - centre * genes.sum(axis=0))[0]
+            genes = data.tdot(spots) - centre * spots.sum(axis=0)
         genes, values, rotation = np.linalg.svd(genes, full_matrices=False)
         # Noise lifts all singular values alike, so what rises above the last one is the signal.
         signal = np.sqrt(values**2 - 0.99 * values[-1] ** 2)

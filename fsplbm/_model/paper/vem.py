@@ -5,32 +5,50 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._matrix import Matrix
+from ..._matrix import Matrix, Moments
 from ..._types import Array
 from ..partitions import entropy, labels_using_all, log_shares, one_hot
 from ..potts import softmax
 
-# No block's variance falls below this share of the matrix's, or its likelihood would be infinite.
-_VARIANCE_FLOOR = 1e-4
-
 
 class Data:
-    """A matrix centred on its grand mean, which keeps sums of squares accurate."""
+    """The matrix at the spots in `present`, centred to keep sums of squares accurate.
 
-    def __init__(self, matrix: Matrix, gene_means: Array, gene_deviations: Array) -> None:
-        self.matrix = matrix
-        self.gene_means, self.gene_deviations = gene_means, gene_deviations
-        self.n_spots, self.n_genes = matrix.n_spots, matrix.n_genes
-        self.centre = float(gene_means.mean())
-        self.floor = _VARIANCE_FLOOR * float((gene_deviations**2).mean())
+    Empty spots are left out: with no variance at all, they would take a domain for themselves.
+    """
+
+    def __init__(
+        self, matrix: Matrix, moments: Moments, present: Array | None = None, floor: float = 1e-4
+    ) -> None:
+        self.matrix, self.moments = matrix, moments
+        self.present = None if present is None or present.all() else present
+        self.n_spots = matrix.n_spots if present is None else int(present.sum())
+        self.n_genes = matrix.n_genes
+        self.centre = float(moments.means.mean())
+        self.floor = floor * float((moments.deviations**2).mean())
+
+    def dot(self, columns: Array, *, squares: bool = False) -> Array:
+        product = self.matrix.dot(columns, squares=squares)
+        return product if self.present is None else product[..., self.present, :]
+
+    def tdot(self, rows: Array, *, squares: bool = False) -> Array:
+        return self.matrix.tdot(self.with_absent(rows), squares=squares)
+
+    def with_absent(self, per_spot: Array) -> Array:
+        """Rows for all spots, of zeros for those left out."""
+        if self.present is None:
+            return per_spot
+        whole = np.zeros((len(self.present), per_spot.shape[1]), per_spot.dtype)
+        whole[self.present] = per_spot
+        return whole
 
     def spot_sums(self, columns: Array) -> Array:
         """Sums of values and of squares: 2 × spots × modules."""
-        return self._centred(self.matrix.dot(columns, squares=True), columns)
+        return self._centred(self.dot(columns, squares=True), columns)
 
     def gene_sums(self, rows: Array) -> Array:
         """Sums of values and of squares: 2 × genes × domains."""
-        return self._centred(self.matrix.tdot(rows, squares=True), rows)
+        return self._centred(self.tdot(rows, squares=True), rows)
 
     def _centred(self, sums: Array, memberships: Array) -> Array:
         sizes = column_sums(memberships)

@@ -34,15 +34,18 @@ class Components:
     profiles: Array  # genes × components: z-scores of each gene along each pattern
     pooling: int
     spatial: bool
+    only_noise: bool = False
 
 
-def find_components(matrix: Standardised, graph: Graph, pooling: int | None) -> Components:
+def find_components(
+    matrix: Standardised, graph: Graph, n_detected: Array, pooling: int | None
+) -> Components:
     # These draws only start a numerical iteration, so they do not follow `random_state`.
     rng = np.random.default_rng(0)
     width = min(_MOST_COMPONENTS + _SPARE_COMPONENTS, matrix.n_genes)
     if graph.has_edges and (found := _spatial(matrix, graph, pooling, width, rng)):
         return found
-    return _principal(matrix, width, rng)
+    return _principal(matrix, n_detected, width, rng)
 
 
 def _spatial(
@@ -183,16 +186,29 @@ def _unit_columns(values: Array) -> Array:
     return values / np.maximum(np.linalg.norm(values, axis=0), 1e-20)
 
 
-def _principal(matrix: Standardised, width: int, rng: np.random.Generator) -> Components:
+def _principal(
+    matrix: Standardised, n_detected: Array, width: int, rng: np.random.Generator
+) -> Components:
     """Without spatial patterns: the principal components above the Marchenko-Pastur edge."""
     n_spots, n_genes = matrix.n_spots, matrix.n_genes
     coefficients = rng.normal(size=(n_genes, width))
     for _ in range(2 * _ITERATIONS):
         basis = _orthonormal(matrix.workers, matrix.dot(coefficients))
         coefficients, values, _ = np.linalg.svd(matrix.tdot(basis), full_matrices=False)
-    edge = 1.02 * (np.sqrt(n_spots) + np.sqrt(n_genes))
-    rank = int(np.clip((values > edge).sum(), 1, _MOST_COMPONENTS))
-    coefficients = coefficients[:, :rank]
-    return Components(
-        matrix.dot(coefficients), coefficients, coefficients * values[:rank], 0, False
-    )
+    scores = matrix.dot(coefficients)
+    real = values > 1.02 * (np.sqrt(n_spots) + np.sqrt(n_genes))
+    real &= ~_explained_by_depth(scores, n_detected)
+    keep = np.flatnonzero(real)[:_MOST_COMPONENTS] if real.any() else np.arange(min(2, len(values)))
+    profiles = (coefficients * values)[:, keep]
+    return Components(scores[:, keep], coefficients[:, keep], profiles, 0, False, not real.any())
+
+
+def _explained_by_depth(scores: Array, n_detected: Array) -> Array:
+    """Uneven depth lifts noise over the edge: as a trend with depth, and as a few loud spots."""
+    some = slice(None, None, -(-len(scores) // _MOST_SPOTS_TO_VALIDATE))
+    scores, depth = _unit_columns(scores[some]), np.log1p(n_detected[some])
+    trends = np.vander(depth - depth.mean(), 4)
+    residuals = scores - trends @ np.linalg.lstsq(trends, scores, rcond=None)[0]
+    n_involved = 1 / np.maximum((scores**4).sum(axis=0), 1e-30)
+    follows_depth = (residuals**2).sum(axis=0) < 0.15 * (len(scores) > 50)
+    return follows_depth | (n_involved < min(20, len(scores) / 20))

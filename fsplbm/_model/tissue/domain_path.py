@@ -32,6 +32,8 @@ _SPIKE = 20.0
 # Halving a smooth Gaussian field that holds a share ρ of the variance gains about ρ / π nats a
 # spot. A quarter leaves the benefit of the doubt to the split.
 _TREND_GAIN = 0.25
+# Without space there is no trend to compare with, and a domain must add this many nats a spot.
+_LEAST_GAIN = 0.02
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,8 @@ def fuse_domains(
     search = _Search(scores[spots], pooled[spots], patches.serial(), components.spatial, settings)
     paths = list(graph.workers.map(search.descend, rng.spawn(settings.n_init)))
     count = settings.n_domains
+    if count is None and components.only_noise and settings.gamma is None:
+        count = 1
     if count is None:
         counts = sorted(search.choose(levels, graph.workers) for levels in paths)
         count = counts[len(counts) // 2]
@@ -171,10 +175,13 @@ class _Search:
         most = max((k for k, level in enumerate(levels, 1) if level.cost > level.price), default=1)
         if self.settings.gamma is not None:
             return most
-        return int(np.argmax(list(workers.map(self._icl, levels[:most])))) + 1
+        return int(np.argmax(list(workers.map(self._criterion, levels[:most])))) + 1
 
-    def _icl(self, level: Level) -> float:
-        """ICL per spot on the unpooled scores, with the pseudo-likelihood as label prior."""
+    def _criterion(self, level: Level) -> float:
+        """A criterion per spot on the unpooled scores, with the pseudo-likelihood as label prior.
+
+        It is half way between BIC, which cuts skewed domains, and ICL, which fuses close ones.
+        """
         labels, count = level.labels, len(level.pooled_model.sizes)
         posterior = one_hot(labels, count, np.float32)
         for _ in range(15):
@@ -185,10 +192,14 @@ class _Search:
                 break
         votes = np.float32(beta) * self.graph.neighbour_sums(posterior)
         evidence += votes
-        total = potts.softmax(evidence) - potts.softmax(votes + model.field) - entropy(evidence)
+        total = potts.softmax(evidence) - potts.softmax(votes + model.field) - entropy(evidence) / 2
         shared = model.shared_term(self.plain.second_moment)
         # The scores were fitted to these spots too, so a domain pays twice.
-        return total / len(labels) + shared - 2 * count * self.bic_price
+        return (
+            total / len(labels)
+            + shared
+            - count * (2 * self.bic_price + _LEAST_GAIN * (self.roughness is None))
+        )
 
 
 def _extend(level: Level, pooled: Array) -> Array:

@@ -26,7 +26,7 @@ _SETTLED = 5e-3  # share of spots that may still move
 def fit(inputs: Inputs, settings: Settings) -> Result:
     matrix = Standardised(inputs.matrix, inputs.moments, Sections(inputs.sections))
     inputs.workers.announce("finding spatial patterns")
-    components = find_components(matrix, inputs.graph, settings.pooling)
+    components = find_components(matrix, inputs.graph, inputs.n_detected, settings.pooling)
     log.info(
         "Patterns: %d, %s; pooling depth %d",
         components.scores.shape[1],

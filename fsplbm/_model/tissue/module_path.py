@@ -14,7 +14,6 @@ from .components import likeness
 
 # A gene joins when the odds that its pattern is real are at least one to one.
 _LOCAL_FALSE_DISCOVERY = 0.5
-_MOST_INFLATION = 2.0
 # With very many spots any trace is significant. A gene needs this share of a strong gene's
 # signal, and a module must add this share of all genes' signal.
 _WEAKEST_GENE = 0.03
@@ -32,8 +31,10 @@ def patterned_genes(profiles: Array, at_least: int) -> Array:
     signal = (profiles**2).sum(axis=1)
     order = np.argsort(-signal, kind="stable")
     rank = profiles.shape[1]
-    # The patterns were fitted to these genes, which inflates even the signal of noise.
-    inflation = np.clip(np.quantile(signal, 0.25) / chdtri(rank, 0.75), 1, _MOST_INFLATION)
+    # The patterns were fitted to these genes, which inflates even the signal of noise: the more
+    # so, the more patterns there are.
+    most = min(1 + rank / 10, 2)
+    inflation = np.clip(np.quantile(signal, 0.25) / chdtri(rank, 0.75), 1, most)
     p_values = chdtrc(rank, signal[order] / inflation ** (1 - likeness(signal, rank)))
     null_share = min(1.0, (2 * (p_values > 0.5).sum() + 1) / len(signal))
     found = np.arange(1, len(signal) + 1) / len(signal)
