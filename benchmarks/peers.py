@@ -64,7 +64,12 @@ def leiden(adata, seed, **_):
 
 def cellcharter(adata, seed, *, count, visium):
     adata = with_graph(adata, visium)
-    sq.gr.calculate_niche(adata, flavor="cellcharter", n_components=count, random_state=seed)
+    options = {"flavor": "cellcharter", "n_components": count, "random_state": seed}
+    try:
+        sq.gr.calculate_niche(adata, **options)
+    except ValueError:  # its mixture can fail in single precision, and then advises double
+        adata.X = adata.X.astype(np.float64)
+        sq.gr.calculate_niche(adata, **options)
     return lambda _: adata.obs["cellcharter_niche"].to_numpy()
 
 
@@ -159,5 +164,6 @@ def main():
         for label, values in zip((method, f"{method}, labels refined"), scores, strict=True):
             if not np.isnan(values).all():
                 means = by_group(dict(zip(SECTIONS, values, strict=True)))
+                print(label, genes, means, flush=True)
                 rows.append({"Method": label, "Genes": genes, **means})
     publish("peers", rows, digits=3)

@@ -28,8 +28,10 @@ def coverage(case, seed):
 
 def errors(size, seed):
     adata = fsplbm.datasets.simulate(1, seed, n_spots=size, n_genes=size)
-    overspecified = fsplbm.FSpLBM(5, 5, flavor="paper", beta=0, n_jobs=1).fit(adata.X)
-    fused = fsplbm.FSpLBM(flavor="paper", beta=0, n_jobs=1).fit(adata.X)
+    overspecified = fsplbm.FSpLBM(5, 5, flavor="paper", beta=0, n_jobs=1, progress=False).fit(
+        adata.X
+    )
+    fused = fsplbm.FSpLBM(flavor="paper", beta=0, n_jobs=1, progress=False).fit(adata.X)
     return [
         max(
             misclassification_rate(adata.obs["true_domain"], model.posterior_),
@@ -50,7 +52,7 @@ def potts_errors(beta, seed):
     values = means[domains] + np.sqrt(50) * rng.standard_normal(adata.shape)
     rates = []
     for strength in (0, None):
-        model = fsplbm.FSpLBM(3, 3, flavor="paper", beta=strength, n_jobs=1)
+        model = fsplbm.FSpLBM(3, 3, flavor="paper", beta=strength, n_jobs=1, progress=False)
         rates.append(misclassification_rate(domains, model.fit_predict(values, connectivity=graph)))
     evidence = (values @ means.T - (means**2).sum(axis=1) / 2) / 50
     informed = (evidence + beta * (graph @ np.eye(3)[domains])).argmax(axis=1)

@@ -97,6 +97,17 @@ def read_inputs(
     )
 
 
+def warn_if_genes_are_rare(inputs: Inputs) -> None:
+    """Selection by dispersion favours rare genes, and drops the abundant ones that mark domains."""
+    share = inputs.matrix.summarise_rows().n_nonzero.sum() / inputs.n_detected.sum()
+    if inputs.has_ties and share < min(1 / 3, 1.5 * inputs.used.mean()):
+        warn(
+            f"Only the genes in `var['highly_variable']` are used, and they hold {share:.0%} of "
+            "the nonzero values. The tissue flavor weighs genes itself, and is often much more "
+            "accurate with all of them: pass `mask_var=None`."
+        )
+
+
 def _require_finite(summary: RowSummary) -> None:
     if n_bad := int((~np.isfinite(summary.totals)).sum()):
         raise ValueError(

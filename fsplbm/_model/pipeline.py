@@ -12,7 +12,7 @@ from .._messages import log, warn
 from .._types import Array
 from .._workers import Workers, start_workers
 from . import paper, tissue
-from .inputs import Inputs, read_inputs
+from .inputs import Inputs, read_inputs, warn_if_genes_are_rare
 from .result import NO_MODULE, Result, Tree
 from .settings import LIMITS, Settings, check_n_jobs
 
@@ -32,6 +32,7 @@ class Data:
     connectivity: Any = None
     library_sizes: Array | None = None
     mask: Array | None = None
+    mask_by_default: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ def fit(data: Data, settings: Settings, *, n_jobs: int | None, progress: bool) -
     with start_workers(n_jobs, n_stages=_N_STAGES * bool(progress)) as workers:
         inputs, layout = _prepare(data, settings, workers, spatial=settings.beta != 0)
         settings.check_room(n_spots, inputs.matrix.n_genes)
+        if data.mask_by_default and settings.flavor == "tissue":
+            warn_if_genes_are_rare(inputs)
         result = _FLAVORS[settings.flavor].fit(inputs, settings).sorted_by_size()
     _report(result, settings)
     return _outcome(result.take_genes(_positions(inputs.used)), inputs, layout)

@@ -76,7 +76,7 @@ def coclust(
         The layer to use instead of ``X``.
     mask_var
         The genes to use: a boolean array, the name of such a column of ``var``, or None for all.
-        By default ``var["highly_variable"]`` when it is there.
+        By default ``var["highly_variable"]`` when it is there. The tissue flavor does best on all.
     library_size_key
         The column of ``obs`` with library sizes for raw counts. By default each spot's total.
     spatial_key
@@ -143,7 +143,9 @@ def coclust(
     slots.Slots(key_added).check_writable(table, copy=copy)
     keys = Keys(layer, spatial_key, library_key, library_size_key, connectivity_key)
     data = keys.gather(adata, table, spatial=settings.beta != 0)
-    data = replace(data, mask=gather.gene_mask(table, mask_var))
+    mask = gather.gene_mask(table, mask_var)
+    by_default = mask is not None and mask_var is gather.Default.HIGHLY_VARIABLE
+    data = replace(data, mask=mask, mask_by_default=by_default)
 
     outcome = pipeline.fit(data, settings, n_jobs=n_jobs, progress=progress)
 

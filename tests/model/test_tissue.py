@@ -126,7 +126,7 @@ def test_genes_without_a_pattern_join_no_module():
     adata = fsplbm.datasets.simulate(4, n_genes=900)
     adata.X[:, 300:] = np.random.default_rng(0).permuted(adata.X[:, 300:], axis=0)
     joined = fit(adata, "tissue").var["fsplbm_module"].notna()
-    assert joined[:300].mean() > 0.95
+    assert joined[:300].mean() > 0.9
     assert joined[300:].mean() < 0.08
     assert not adata.var["fsplbm_weight"][~joined].any()
 

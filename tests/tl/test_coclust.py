@@ -118,3 +118,11 @@ def test_the_estimator_agrees_and_follows_scikit_learn(result, flavor):
         model.predict(result.X[:, :5])
     with pytest.raises(ValueError, match="beta=0"):
         model.fit(result.X)
+
+
+def test_a_default_selection_of_rare_genes_warns(adata, recwarn):
+    adata.X[:, :60] *= np.random.default_rng(0).random((256, 60)) < 0.3
+    adata.var["highly_variable"] = np.arange(300) < 60
+    for more, expected in (({"mask_var": "highly_variable"}, False), ({}, True)):
+        fit(adata, "tissue", 3, **more)
+        assert any("mask_var=None" in str(caught.message) for caught in recwarn) == expected
