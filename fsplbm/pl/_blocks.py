@@ -180,9 +180,9 @@ def _averaged_rows(stored: Stored, genes: Array) -> dict[int, Array]:
     for domain in np.unique(domains):
         own = values[domains[spots] == domain]
         height = max(round(_MOST_ROWS * np.mean(domains == domain)), _MOST_ROWS // 35)
-        groups = np.array_split(own, min(height, len(own)))
-        averaged = np.array([group.mean(axis=0) for group in groups])
-        rows[domain] = averaged[np.arange(height) * len(groups) // height]
+        width = max(1, len(own) // height)  # equal groups, or noise would differ from row to row
+        starts = np.linspace(0, len(own) - width, height).round().astype(int)
+        rows[domain] = own[starts[:, None] + np.arange(width)].mean(axis=1)
     return rows
 
 

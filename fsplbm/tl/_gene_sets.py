@@ -81,18 +81,13 @@ def _from_file(path: Path) -> Iterable[tuple[str, list[str]]]:
         delimiter, text = declared[1], text[declared.end() :]
     else:
         delimiter = "\t" if "\t" in text else max(",;|", key=text.count)
-    rows = []
-    for line in io.StringIO(text, newline=None):
-        # Line by line, so that a stray quote cannot swallow the sets that follow it.
-        try:
-            cells = next(
-                csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True)
-            )
-        except csv.Error:
-            cells = line.split(delimiter)
-        if cells and not cells[0].startswith("#"):
-            rows.append([cell.strip() for cell in cells])
-    rows = [row for row in rows if any(row)]
+    lines = list(io.StringIO(text, newline=None))
+    try:
+        table = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:  # a stray quote: the file does not use quoting
+        table = [line.split(delimiter) for line in lines]
+    rows = [[cell.strip() for cell in row] for row in table]
+    rows = [row for row in rows if any(row) and not row[0].startswith("#")]
     if rows and not any(row[0] for row in rows):
         raise ValueError(f"The first column of {path.name} is empty. It must hold the sets' names.")
     return [(row[0], [_WEIGHT.sub("", gene) for gene in row[2:]]) for row in rows]

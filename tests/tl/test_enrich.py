@@ -60,8 +60,10 @@ def test_agrees_with_gseapy_on_the_analysed_background(adata, flavor):
         GMT.replace("myélination, late", '"myélination, late"').replace("\t", ",").encode(),
         ("sep=;\r\n" + GMT.replace("\t", ";")).encode(),
         ("My gene sets\n" + GMT).encode(),
+        GMT.replace("\tna\t", '\t"two\nlines"\t').encode(),
+        GMT.replace("\tna\t", '\t"never closed\t').encode(),
     ],
-    ids=range(15),
+    ids=range(17),
 )
 def test_files_as_windows_and_spreadsheets_save_them(tmp_path, content):
     (tmp_path / "sets.gmt").write_bytes(content)
