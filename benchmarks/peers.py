@@ -1,7 +1,7 @@
 """scanpy's Leiden, squidpy's niches and BANKSY, with the number of domains given.
 
-Each takes the log-normalised section, once with all genes and once with 2,000 variable ones. Where
-a method has a resolution instead of a count, it is searched for; the timings leave that search out.
+Each takes the log-normalised section and 2,000 genes, chosen once by dispersion and once by
+deviance. Where a method has a resolution instead of a count, it is searched for.
 """
 
 import contextlib
@@ -16,9 +16,18 @@ import scanpy as sc
 import squidpy as sq
 from anndata import AnnData
 
+import fsplbm
 from fsplbm.metrics import ari
 
-from .common import SECTIONS, by_group, in_parallel, load, n_annotated, publish
+from .common import (
+    SECTIONS,
+    by_group,
+    in_parallel,
+    load_counts,
+    log_normalise,
+    n_annotated,
+    publish,
+)
 
 SEEDS = range(2)
 
@@ -34,11 +43,18 @@ def silence():
     logging.disable(logging.NOTSET)
 
 
-def prepared(adata, genes):
-    adata = AnnData(adata.X, adata.obs[[]], adata.var[[]], obsm={"spatial": adata.obsm["spatial"]})
-    if genes != "all" and adata.n_vars > 2000:
-        sc.pp.highly_variable_genes(adata, n_top_genes=2000, subset=True)
-    return adata.copy()
+def prepared(name, genes):
+    counts = load_counts(name)
+    adata = log_normalise(counts)
+    if genes == "dispersion":
+        sc.pp.highly_variable_genes(adata, n_top_genes=min(2000, adata.n_vars))
+    else:
+        fsplbm.pp.deviance_genes(counts, 2000)
+    keep = (adata if genes == "dispersion" else counts).var["highly_variable"] | (
+        adata.n_vars <= 2000
+    )
+    obs, spatial = adata.obs[["annotation"]], {"spatial": adata.obsm["spatial"]}
+    return AnnData(adata.X, obs, adata.var[[]], obsm=spatial)[:, keep].copy()
 
 
 def with_graph(adata, visium):
@@ -64,12 +80,11 @@ def leiden(adata, seed, **_):
 
 def cellcharter(adata, seed, *, count, visium):
     adata = with_graph(adata, visium)
-    options = {"flavor": "cellcharter", "n_components": count, "random_state": seed}
-    try:
-        sq.gr.calculate_niche(adata, **options)
-    except ValueError:  # its mixture can fail in single precision, and then advises double
-        adata.X = adata.X.astype(np.float64)
-        sq.gr.calculate_niche(adata, **options)
+    for attempt in range(seed, seed + 1000, 10):
+        # Its mixture sometimes collapses on small sections; a user would try another seed.
+        with contextlib.suppress(ValueError):
+            sq.gr.calculate_niche(adata, "cellcharter", n_components=count, random_state=attempt)
+            break
     return lambda _: adata.obs["cellcharter_niche"].to_numpy()
 
 
@@ -131,8 +146,8 @@ METHODS = {
 
 def search(at, count):
     """The resolution that gives `count` clusters, or comes closest, and its labels."""
-    low, high, tried = 0.02, 5.0, []
-    for _ in range(10):
+    low, high, tried = 0.03, 3.0, []
+    for _ in range(8):
         resolution = float(np.sqrt(low * high))
         labels = at(resolution)
         found = len(np.unique(labels))
@@ -144,11 +159,10 @@ def search(at, count):
 
 
 def run(method, genes, name):
-    adata = load(name)
-    truth, count = adata.obs["annotation"], n_annotated(adata)
     scores = []
     with silence():
-        adata = prepared(adata, genes)
+        adata = prepared(name, genes)
+        truth, count = adata.obs["annotation"], n_annotated(adata)
         for seed in SEEDS[:1] if METHODS[method] is utag else SEEDS:  # UTAG takes no seed
             at = METHODS[method](adata, seed, count=count, visium=name.startswith("dlpfc"))
             labels = search(at, count)[1]
@@ -159,11 +173,11 @@ def run(method, genes, name):
 
 def main():
     rows = []
-    for method, genes in product(METHODS, ("all", "2,000 variable")):
+    for method, genes in product(METHODS, ("dispersion", "deviance")):
         scores = np.transpose(in_parallel(run, product([method], [genes], SECTIONS)))
         for label, values in zip((method, f"{method}, labels refined"), scores, strict=True):
             if not np.isnan(values).all():
                 means = by_group(dict(zip(SECTIONS, values, strict=True)))
                 print(label, genes, means, flush=True)
-                rows.append({"Method": label, "Genes": genes, **means})
+                rows.append({"Method": label, "Genes by": genes, **means})
     publish("peers", rows, digits=3)

@@ -36,7 +36,7 @@ def slide():
         "fsplbm, nothing given": partial(fit, adata),
     }
     with peers.silence():
-        subset = peers.prepared(adata, "variable")
+        subset = peers.prepared("dlpfc_151673", "dispersion")
         for name, method in peers.METHODS.items():
             prepare = partial(method, subset, 0, count=7, visium=True)
             resolution = peers.search(prepare(), 7)[0]

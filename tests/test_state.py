@@ -87,7 +87,9 @@ def test_subsets_keep_names_and_colours(result):
 
 
 def test_renamed_domains_are_followed(result):
-    result.rename_categories("fsplbm_domain", ["WM", "L6", "L5"])
+    result.obs["fsplbm_domain"] = result.obs["fsplbm_domain"].cat.rename_categories(
+        ["WM", "L6", "L5"]
+    )
     assert list(get.blocks(result)["domain"].unique()) == ["WM", "L6", "L5"]
     assert [label.get_text() for label in pl.blocks(result, show=False).get_yticklabels()] == [
         "WM",

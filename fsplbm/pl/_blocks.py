@@ -202,11 +202,18 @@ def _label(
     fills = to_rgba_array(module_colours(stored))[columns]
     ax.bar(column_edges[:-1], below, np.diff(column_edges), height, align="edge", color=fills)
     names = [stored.module_names[column] for column in columns]
-    labels = [f"{genes[name]}  {plain(name)}" if name in genes else plain(name) for name in names]
+    # Labels lie flat, one gene a line, where every module has room for that.
+    upright = bool(genes) and np.diff(column_edges).min() < width / 7
+    labels = [
+        f"{genes.get(name, '')}  {plain(name)}"
+        if upright
+        else "\n".join([plain(name), *genes.get(name, "").split(", ")]).strip()
+        for name in names
+    ]
     ax.set_yticks(
         (row_edges[1:] + row_edges[:-1]) / 2, [plain(stored.domain_names[row]) for row in rows]
     )
-    ax.set_xticks((column_edges[1:] + column_edges[:-1]) / 2, labels, rotation=90 * bool(genes))
+    ax.set_xticks((column_edges[1:] + column_edges[:-1]) / 2, labels, rotation=90 * upright)
     ax.tick_params(length=0, labelsize=8)
     ax.set(xlim=(-left, width), ylim=(height + below, 0))
     ax.spines[:].set_visible(False)

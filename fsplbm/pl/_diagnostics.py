@@ -46,7 +46,8 @@ def fusion_path(
     path = stored.path
     stored.warn_if_subset("The fusions")
     fused = stored.params["selection"] == "fusion"
-    axes = panels(ax, 3 if fused else 1, (4.4, 3.4), ncols=3)
+    width = max(4.4, 1 + 0.11 * max(path.domains.n_levels, path.modules.n_levels))
+    axes = panels(ax, 3 if fused else 1, (width, 3.4), ncols=3)
     if fused:
         tissue = stored.params["flavor"] == "tissue"
         _draw_tree(
@@ -105,14 +106,14 @@ def draw_criterion(ax: Axes, stored: Stored) -> None:
     else:
         distinct = np.unique(counts)
         best = np.array([criteria[counts == count].max() for count in distinct])
-        ax.plot(distinct, best - best.max(), marker="o", ms=3, label="best on the path")
+        ax.plot(distinct, best - best.max(), marker="o", ms=3, label="best model tried")
         ax.set(ylabel="ICL, relative to the best")
     n_domains, n_modules = stored.record["n_domains"], stored.record["n_modules"]
     how = "asked for" if "n_domains" in stored.params else "chosen"
     ax.axvline(n_domains, label=f"{n_domains} domains {how}", **_CHOICE)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="number of domains", title=f"{n_domains} domains × {n_modules} modules")
-    ax.legend(frameon=False, fontsize=8)
+    ax.legend(fontsize=8, edgecolor="none", framealpha=1)
     ax.spines[["top", "right"]].set_visible(False)
 
 
@@ -122,7 +123,8 @@ def _draw_tree(ax: Axes, tree: Tree, final: Array, names: list[str], colours: li
     heights = np.maximum.accumulate(tree.merges[:, 2])
     top = heights.max(initial=0) or 1.0
     heights = np.maximum(heights, top / 1e4)
-    floor = heights.min(initial=top) / 1.6
+    margin = max((top / heights.min(initial=top)) ** 0.1, 1.03)
+    floor = heights.min(initial=top) / margin
     leaves = {leaf: [leaf] for leaf in range(tree.n_levels)}
     for kept, absorbed in pairs:
         leaves[kept] += leaves.pop(absorbed)
@@ -146,8 +148,8 @@ def _draw_tree(ax: Axes, tree: Tree, final: Array, names: list[str], colours: li
     if max(map(len, names)) > 2 or len(order) > 26:
         ax.tick_params(axis="x", rotation=90)
     if 0 <= (done := tree.n_levels - len(names)) <= len(heights):
-        bounds = [floor, *heights, top * 1.5]
+        bounds = [floor, *heights, top * margin]
         ax.axhline(np.sqrt(bounds[done] * bounds[done + 1]), **_CHOICE)
-    ax.set(yscale="log", ylim=(floor, top * 1.5))
+    ax.set(yscale="log", ylim=(floor, top * margin))
     ax.spines[["top", "right", "bottom"]].set_visible(False)
     ax.grid(visible=False)

@@ -58,7 +58,7 @@ class Layer:
         if isinstance(self.legend, ScalarMappable):
             return 0.6
         longest = max(map(len, self.legend), default=0)
-        return -(-len(self.legend) // _LEGEND_ROWS) * (0.4 + 0.07 * longest)
+        return -(-len(self.legend) // _LEGEND_ROWS) * (0.45 + 0.07 * longest) + 0.1
 
 
 def spatial(

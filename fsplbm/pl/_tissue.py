@@ -125,9 +125,11 @@ def _image(slide: Any, wanted: bool | str) -> tuple[Array | None, float]:
 
 
 def _spacing(points: Array) -> float:
-    """The usual distance to the second-nearest spot: a lattice's pitch, or a cell's room."""
+    """The usual distance to the fourth-nearest spot: a lattice's pitch, or a cell's room."""
     tree = KDTree(points, balanced_tree=False, compact_nodes=False)
-    distances = tree.query(points[:: max(1, len(points) // 1000)], k=[3])[0]
+    distances = tree.query(
+        points[:: max(1, len(points) // 1000)], k=[min(5, max(2, len(points) // 4))]
+    )[0]
     distances = distances[np.isfinite(distances) & (distances > 0)]
     if len(distances):
         return float(np.median(distances))

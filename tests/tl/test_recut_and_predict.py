@@ -57,7 +57,7 @@ def replica():
 
 def test_predict_matches_genes_by_name_and_does_without_some(result):
     query = replica()[:, np.random.default_rng(0).permutation(300)[:220]].copy()
-    result.rename_categories("fsplbm_domain", ["a", "b", "c"])
+    result.obs["fsplbm_domain"] = result.obs["fsplbm_domain"].cat.rename_categories(list("abc"))
     result.uns["fsplbm_domain_colors"] = ["#111111", "#222222", "#333333"]
     fsplbm.tl.predict(query, result)
     assert np.mean(domains(query) == domains(result)) > 0.97

@@ -77,8 +77,11 @@ def _by_fusion(search: Search) -> tuple[Candidate, Path, float]:
         (search.refit(trees[0].cut(shape[0]), trees[1].cut(shape[1])) for shape in gamma_of),
         key=lambda candidate: candidate.icl,
     )
-    path = Path(*trees, np.array(rows))
-    return (search.climb(best) if gamma is None else best), path, gamma_of[best.shape]
+    chosen_gamma = gamma_of[best.shape]
+    if gamma is None:
+        best = search.climb(best)
+    rows += [(*shape, np.nan, icl) for shape, icl in search.tried.items()]
+    return best, Path(*trees, np.array(rows)), chosen_gamma
 
 
 def _by_icl(search: Search) -> tuple[Candidate, Path, float]:

@@ -23,11 +23,6 @@ class Candidate:
     statistics: BlockStatistics
     icl: float
 
-    @classmethod
-    def of(cls, model: Model) -> "Candidate":
-        statistics = model.hardened().statistics
-        return cls(model.labels(), statistics, statistics.icl())
-
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.statistics.row_sizes), len(self.statistics.column_sizes)
@@ -42,6 +37,7 @@ class Search:
             min(settings.max_modules, data.n_genes),
         )
         self.fixed = settings.n_domains, settings.n_modules
+        self.tried: dict[tuple[int, int], float] = {}  # the best ICL of each shape
         self.positions = self._leading_singular_vectors()
 
     def _leading_singular_vectors(self) -> tuple[Array, Array]:
@@ -67,10 +63,16 @@ class Search:
             self.run(kmeans(spots, shape[0], self.rng), kmeans(genes, shape[1], self.rng))
             for _ in range(self.settings.n_init)
         )
-        return Candidate.of(max(models, key=lambda model: model.trace[-1]))
+        return self._candidate(max(models, key=lambda model: model.trace[-1]))
 
     def refit(self, domains: Array, modules: Array) -> Candidate:
-        return Candidate.of(self.run(domains, modules))
+        return self._candidate(self.run(domains, modules))
+
+    def _candidate(self, model: Model) -> Candidate:
+        statistics = model.hardened().statistics
+        icl = statistics.icl()
+        self.tried[model.shape] = max(icl, self.tried.get(model.shape, -np.inf))
+        return Candidate(model.labels(), statistics, icl)
 
     def exhaustive(self) -> list[Candidate]:
         n_domains, n_modules = (
