@@ -7,9 +7,9 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
-from ._adata import gather as _gather
-from ._adata.slots import Stored as _Stored
-from ._model.settings import optional_integer as _optional_integer
+from ._adata import gather
+from ._adata.slots import Stored
+from ._model.settings import optional_integer
 
 __all__ = ["blocks", "domain_distances", "enrichment", "module_genes"]
 
@@ -40,7 +40,7 @@ def blocks(
     """
     if not 0 < level < 1:
         raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
-    stored = _Stored(_gather.table_of(adata, table_key), key)
+    stored = Stored(gather.table_of(adata, table_key), key)
     stored.warn_if_subset("Block means and errors")
     fitted = stored.blocks
     domains, modules = np.indices(fitted.means.shape).reshape(2, -1)
@@ -90,8 +90,8 @@ def module_genes(
     -------
     One row a gene: ``module``, ``gene`` and ``weight``, its correlation with the module.
     """
-    n_genes = _optional_integer(n_genes, "n_genes", 1)
-    stored = _Stored(_gather.table_of(adata, table_key), key)
+    n_genes = optional_integer(n_genes, "n_genes", 1)
+    stored = Stored(gather.table_of(adata, table_key), key)
     genes = stored.genes
     wanted = genes.modules >= 0 if module is None else genes.modules == stored.module_number(module)
     order = np.lexsort((-genes.weights, genes.modules))
@@ -99,7 +99,7 @@ def module_genes(
     table = pd.DataFrame(
         {
             "module": np.array(stored.module_names, object)[genes.modules[order]],
-            "gene": _gather.gene_names(stored.adata, gene_symbols)[order],
+            "gene": gather.gene_names(stored.adata, gene_symbols)[order],
             "weight": genes.weights[order],
         }
     )
@@ -125,9 +125,9 @@ def domain_distances(
     -------
     A symmetric groups × groups table.
     """
-    stored = _Stored(_gather.table_of(adata, table_key), key)
+    stored = Stored(gather.table_of(adata, table_key), key)
     name = stored.slots.domain if groupby is None else groupby
-    groups = pd.Categorical(_gather.column(stored.adata, "obs", name, "groupby"))
+    groups = pd.Categorical(gather.column(stored.adata, "obs", name, "groupby"))
     if len(groups.categories) > 1000:
         raise ValueError(
             f"`obs[{name!r}]` has {len(groups.categories)} distinct values. Group by a column of "
@@ -168,8 +168,8 @@ def enrichment(
     One row for each module and term that share a gene: ``module``, ``term``, ``overlap``,
     ``term_size``, ``module_size``, ``fold_enrichment``, ``p_value``, ``p_adjusted`` and ``genes``.
     """
-    n_terms = _optional_integer(n_terms, "n_terms", 1)
-    stored = _Stored(_gather.table_of(adata, table_key), key)
+    n_terms = optional_integer(n_terms, "n_terms", 1)
+    stored = Stored(gather.table_of(adata, table_key), key)
     table = stored.enrichment
     table = table[table["p_adjusted"] <= max_p_adjusted]
     if module is not None:

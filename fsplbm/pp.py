@@ -6,12 +6,11 @@ import numpy as np
 from anndata import AnnData
 from scipy.special import xlog1py, xlogy
 
-from ._adata import gather as _gather
-from ._matrix import Matrix as _Matrix
-from ._matrix import open_source as _open_source
-from ._model.settings import integer as _integer
+from ._adata import gather
+from ._matrix import Matrix, open_source
+from ._model.settings import integer
 from ._types import Array
-from ._workers import start_workers as _start_workers
+from ._workers import start_workers
 
 __all__ = ["deviance_genes"]
 
@@ -39,10 +38,10 @@ def deviance_genes(
     None, or the copy, with ``var["binomial_deviance"]`` and ``var["highly_variable"]``, which
     :func:`fsplbm.tl.coclust` then follows.
     """
-    n_top_genes = _integer(n_top_genes, "n_top_genes", 1)
-    adata = _gather.table_of(adata)
-    with _start_workers(None) as workers:
-        matrix = _Matrix(_open_source(_gather.matrix_of(adata, layer), workers))
+    n_top_genes = integer(n_top_genes, "n_top_genes", 1)
+    adata = gather.table_of(adata)
+    with start_workers(None) as workers:
+        matrix = Matrix(open_source(gather.matrix_of(adata, layer), workers))
         summary = matrix.summarise_rows()
         total = summary.totals.sum()
         if not summary.are_counts or not 0 < total < np.inf:

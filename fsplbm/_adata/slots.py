@@ -48,7 +48,7 @@ class Slots:
 
 
 def _is_result(value: Any) -> bool:
-    return isinstance(value, Mapping) and "format_version" in value and "block_means" in value
+    return isinstance(value, Mapping) and "format_version" in value
 
 
 def _categorical(codes: Array, names: list[str]) -> pd.Categorical:
@@ -143,7 +143,7 @@ def _as_column(table: Any, values: Any) -> Any:
 
 def _graphs_in_use(adata: AnnData) -> set[str]:
     results = (record for record in adata.uns.values() if _is_result(record))
-    return {record["params"].get("connectivity_key") for record in results}
+    return {record.get("params", {}).get("connectivity_key") for record in results}
 
 
 def _plain(value: Any) -> Any:
