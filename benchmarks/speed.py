@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 
 import numpy as np
@@ -41,10 +42,10 @@ def slide():
             prepare = partial(method, subset, 0, count=7, visium=True)
             resolution = peers.search(prepare(), 7)[0]
             tasks[name] = lambda prepare=prepare, resolution=resolution: prepare()(resolution)
-        seconds = median_seconds(tasks, 5)
+        seconds = median_seconds(tasks, 3)
     given, free = list(seconds.values())[:2]
-    for name, time in seconds.items():
-        yield {"Method": name, "Seconds": time, "÷ given": time / given, "÷ free": time / free}
+    for name, own in seconds.items():
+        yield {"Method": name, "Seconds": own, "÷ given": own / given, "÷ free": own / free}
 
 
 def numpy_iteration(matrix, squares, transposed, rows, columns):
@@ -73,29 +74,36 @@ def paper_flavor():
     wide = matrix.astype(np.float64)
     squares = wide.power(2)
     rng = np.random.default_rng(0)
-    # Soft memberships keep every spot moving, so no work is skipped.
     rows, columns = (rng.dirichlet(np.ones(10), size) for size in matrix.shape)
+    layouts = [(wide.T, squares.T), (wide.T.tocsr(), squares.T.tocsr())]
+
+    def theirs(transposed, count):
+        memberships = rows, columns
+        for _ in range(count):
+            memberships = numpy_iteration(wide, squares, transposed, *memberships)
+
+    def ours(count):
+        with start_workers(None) as workers:
+            product = Matrix(open_source(matrix, workers))
+            model = Model(Data(product, moments), rows, columns)
+            start = time.perf_counter()
+            for _ in range(count):
+                model.update_rows()
+                model.update_columns()
+            return time.perf_counter() - start
+
     with start_workers(None) as workers:
-        ours = Matrix(open_source(matrix, workers))
-        moments = ours.moments(np.zeros(ours.n_spots, np.intp))
-        model = Model(Data(ours, moments), rows, columns)
-        start = vars(model).copy()
-
-        def iterate():
-            vars(model).update(start)
-            model.update_rows()
-            model.update_columns()
-
-        # BLAS is held at one thread in here, so the other side is timed outside.
-        seconds = median_seconds({"ours": iterate}, 9)
-    layouts = {"CSC": (wide.T, squares.T), "CSR": (wide.T.tocsr(), squares.T.tocsr())}
-    others = {
-        name: partial(numpy_iteration, wide, squares, transposed, rows, columns)
-        for name, transposed in layouts.items()
-    }
-    seconds["other"] = min(median_seconds(others, 9).values())
-    density = f"{matrix.nnz / np.prod(matrix.shape):.0%}"
-    yield f"One VEM iteration, against NumPy and SciPy (100,000 × 2,000, {density} filled)", seconds
+        moments = Matrix(open_source(matrix, workers)).moments(np.zeros(len(rows), np.intp))
+    for count, name in ((10, "mean of the first ten"), (1, "the first, with all labels in doubt")):
+        others = median_seconds({i: partial(theirs, t, count) for i, t in enumerate(layouts)}, 3)
+        seconds = {
+            "ours": np.median([ours(count) for _ in range(3)]),
+            "other": min(others.values()),
+        }
+        yield (
+            f"A VEM iteration, against NumPy and SciPy: {name}",
+            {k: v / count for k, v in seconds.items()},
+        )
 
 
 def start_up():
@@ -126,8 +134,8 @@ def one_pass():
         }
         seconds = median_seconds(tasks, 5)
     reading = next(iter(seconds.values()))
-    for name, time in seconds.items():
-        yield {"One thread": name, "Seconds": time, "÷ reading": time / reading}
+    for name, own in seconds.items():
+        yield {"One thread": name, "Seconds": own, "÷ reading": own / reading}
 
 
 def main():

@@ -21,7 +21,8 @@ def values(monkeypatch):
 def test_products_equal_numpy(values, layout, dtype, width):
     rng = np.random.default_rng(1)
     genes, spots = (rng.normal(size=(size, width)).astype(dtype) for size in (37, 101))
-    spots[::3] = 0
+    for thin in (genes, spots):  # rows with no, one and two entries have paths of their own
+        thin[::4], thin[1::4, :-1], thin[2::4, 2:] = 0, 0, 0
     matrix, close = matrix_of(values, layout, 2), {"atol": 2e3 * np.finfo(dtype).eps, "rtol": 0}
     np.testing.assert_allclose(matrix.dot(genes), values @ genes, **close)
     np.testing.assert_allclose(matrix.tdot(spots), values.T @ spots, **close)

@@ -23,7 +23,8 @@ def build_adjacency(
     """The neighbour graph within each section, and the kinds of layout that were used."""
     points = as_points(coordinates, len(sections))
     members = [np.flatnonzero(sections == section) for section in range(sections.max() + 1)]
-    with joblib.parallel_config(n_jobs=n_threads):  # read by squidpy's neighbour search
+    # squidpy's neighbour search reads this. On one slide, starting its threads costs more.
+    with joblib.parallel_config(n_jobs=n_threads if len(points) > 20_000 else 1):
         parts = [_connect(points[spots], kind, n_neighbors) for spots in members]
     adjacency = parts[0][0]
     if len(parts) > 1:

@@ -6,6 +6,8 @@ from .._jit import add_row, kernel
 from .._types import Array
 
 _TILE_ENTRIES = 1 << 17
+_NONE, _SEVERAL = -1, -2
+_FEW = 2
 
 
 @kernel
@@ -22,22 +24,32 @@ def sparse_dot(data: Array, indices: Array, indptr: Array, thin: Array, out: Arr
 
 
 @kernel
-def sparse_dot_squares(
-    data: Array, indices: Array, indptr: Array, thin: Array, out: Array, squares: Array
-) -> None:
-    for i in range(len(indptr) - 1):
-        for p in _span(indptr, i):
-            value = np.float64(data[p])
-            add_row(out, i, value, thin, indices[p])
-            add_row(squares, i, value * value, thin, indices[p])
+def _sole_entries(thin: Array) -> Array:
+    """For each row, the column of its only nonzero entry, or `_SEVERAL` or `_NONE`."""
+    sole = np.full(len(thin), _NONE, np.int32)
+    for i in range(len(thin)):
+        for c in range(thin.shape[1]):
+            if thin[i, c] != 0:
+                sole[i] = c if sole[i] == _NONE else _SEVERAL
+    return sole
 
 
 @kernel
-def _is_zero(row: Array) -> bool:
-    for value in row:  # noqa: SIM110  (numba has no generator expressions)
-        if value != 0:
-            return False
-    return True
+def sparse_dot_squares(
+    data: Array, indices: Array, indptr: Array, thin: Array, out: Array, squares: Array
+) -> None:
+    """Memberships are mostly certain, and then a value adds to one sum, not to a row of them."""
+    sole = _sole_entries(thin)
+    for i in range(len(indptr) - 1):
+        for p in _span(indptr, i):
+            value, j = np.float64(data[p]), np.uint64(indices[p])
+            if sole[j] >= 0:
+                c = np.uint64(sole[j])
+                out[i, c] += value * thin[j, c]
+                squares[i, c] += value * value * thin[j, c]
+            else:
+                add_row(out, i, value, thin, indices[p])
+                add_row(squares, i, value * value, thin, indices[p])
 
 
 @kernel
@@ -51,13 +63,20 @@ def sparse_tdot(data: Array, indices: Array, indptr: Array, thin: Array, out: Ar
 def sparse_tdot_squares(
     data: Array, indices: Array, indptr: Array, thin: Array, out: Array, squares: Array
 ) -> None:
+    """Only the domains that a spot may belong to cost time, and a settled spot costs none."""
     for i in range(len(indptr) - 1):
-        if _is_zero(thin[i]):  # a spot whose label has settled
+        if np.count_nonzero(thin[i]) > _FEW:
+            for p in _span(indptr, i):
+                value = np.float64(data[p])
+                add_row(out, indices[p], value, thin, i)
+                add_row(squares, indices[p], value * value, thin, i)
             continue
-        for p in _span(indptr, i):
-            value = np.float64(data[p])
-            add_row(out, indices[p], value, thin, i)
-            add_row(squares, indices[p], value * value, thin, i)
+        for c in range(thin.shape[1]):
+            if (share := thin[i, c]) != 0:
+                for p in _span(indptr, i):
+                    value, j = np.float64(data[p]), np.uint64(indices[p])
+                    out[j, c] += value * share
+                    squares[j, c] += value * value * share
 
 
 @kernel
