@@ -56,7 +56,6 @@ def _measure(path, reader):
     return {
         "Seconds": seconds,
         "Extra GB": (max(readings) - readings[0]) / 1e9,
-        "Process GB": max(readings) / 1e9,
         "Passes": record["n_passes"],
         "Domains": record["n_domains"],
         "ARI": fsplbm.metrics.ari(truth, found),
@@ -90,7 +89,7 @@ def growth(path):
             row = {"Data": f"{kind} × {adata.n_vars:,} genes", **save(adata, path)}
             del adata
             runs = sorted((measure(path) for _ in range(3)), key=lambda run: run["Seconds"])
-            yield row | {name: value for name, value in runs[1].items() if name != "Process GB"}
+            yield row | runs[1]
 
 
 def threads():
@@ -112,12 +111,15 @@ def threads():
 
 
 def streaming(path):
-    adata = simulate_counts(150_000, 18_000, depth=4000)
+    adata = simulate_counts(60_000, 18_000, depth=4000)
     row = save(adata, path)
     adata.write_zarr(path.with_suffix(".zarr"))
     del adata
     for reader in READERS:
-        yield {"Read as": reader, **row, **measure(path, reader)}
+        run = measure(path, reader)
+        yield {"Read as": reader, **row} | {
+            name: run[name] for name in ("Extra GB", "Domains", "ARI")
+        }
 
 
 def plot(table):

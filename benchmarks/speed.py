@@ -138,20 +138,20 @@ def one_pass():
         yield {"One thread": name, "Seconds": own, "÷ reading": own / reading}
 
 
+def paper_rows():
+    return (
+        {
+            "Comparison": name,
+            "Ours, s": seconds["ours"],
+            "Other, s": seconds["other"],
+            "Ratio": f"{seconds['other'] / seconds['ours']:.1f}",
+        }
+        for name, seconds in paper_flavor()
+    )
+
+
 def main():
     publish("slide", slide())
-    publish(
-        "paper-speed",
-        (
-            {
-                "Comparison": name,
-                "Ours, s": seconds["ours"],
-                "Other, s": seconds["other"],
-                "Ratio": f"{seconds['other'] / seconds['ours']:.1f}",
-            }
-            for name, seconds in paper_flavor()
-        ),
-        digits=3,
-    )
+    publish("paper-speed", paper_rows(), digits=3)
     publish("start-up", start_up())
     publish("pass", one_pass(), digits=3)

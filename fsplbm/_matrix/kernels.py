@@ -65,14 +65,18 @@ def sparse_tdot_squares(
 ) -> None:
     """Only the domains that a spot may belong to cost time, and a settled spot costs none."""
     for i in range(len(indptr) - 1):
-        if np.count_nonzero(thin[i]) > _FEW:
+        n_possible = 0
+        for c in range(thin.shape[1]):
+            n_possible += thin[i, c] != 0
+        if n_possible > _FEW:
             for p in _span(indptr, i):
                 value = np.float64(data[p])
                 add_row(out, indices[p], value, thin, i)
                 add_row(squares, indices[p], value * value, thin, i)
             continue
         for c in range(thin.shape[1]):
-            if (share := thin[i, c]) != 0:
+            share = thin[i, c]
+            if share != 0:
                 for p in _span(indptr, i):
                     value, j = np.float64(data[p]), np.uint64(indices[p])
                     out[j, c] += value * share
