@@ -34,7 +34,7 @@ class FSpLBM(BaseEstimator):
         The numbers found, or given.
     beta_, gamma_ : float
         The strengths of spatial smoothing and of fusion.
-    objective_ : ndarray of shape (n_iter_,)
+    objective_ : ndarray of shape (n_iterations,)
         The objective after each iteration of the last step.
     converged_ : bool
         Whether that step converged.

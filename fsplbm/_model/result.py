@@ -107,9 +107,14 @@ class Result:
 
     def sorted_by_size(self) -> "Result":
         """Domains and modules renumbered from the largest down, without the empty ones."""
-        rows = _by_size(self.domains)
+        domains = self.domains
+        rows = _by_size(domains)
         posterior = self.posterior[:, rows].astype(np.float32)
         posterior /= posterior.sum(axis=1, keepdims=True)
+        # Rounding and reordering must not hand a near tie to another domain.
+        moved = np.flatnonzero(rows[posterior.argmax(axis=1)] != domains)
+        own = (rows == domains[moved, None]).argmax(axis=1)
+        posterior[moved, own] = np.nextafter(posterior[moved].max(axis=1), np.float32(1))
         modules = self.genes.modules
         columns = _by_size(modules[modules != NO_MODULE])
         renumbering = np.full(self.n_modules + 1, NO_MODULE)

@@ -7,6 +7,7 @@ from hypothesis.extra.numpy import arrays
 from scipy import sparse
 
 import fsplbm
+from fsplbm._model.result import Blocks, Genes, Result
 
 # The refusals that docs/input.md lists for small, finite input.
 DOCUMENTED = ("No gene varies", "No two spots are neighbours", "is more than the")
@@ -64,3 +65,10 @@ def test_small_input_ends_in_a_proper_result_or_a_documented_error(problem):
     assert (
         model.column_labels_.max() + 1 == model.n_modules_ == (model.n_modules or model.n_modules_)
     )
+
+
+def test_a_near_tie_keeps_its_domain_in_single_precision():
+    posterior = np.array([[1, 0], [1, 0], [0.5 - 1e-12, 0.5 + 1e-12]])
+    genes, blocks = Genes(np.zeros(1, int), *np.ones((4, 1))), Blocks(*np.ones((3, 2, 1)))
+    result = Result(posterior, np.ones((3, 1)), genes, blocks, None, 0, 0, np.ones(1), True, False)
+    assert result.sorted_by_size().domains.tolist() == [0, 0, 1]
