@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from itertools import pairwise
 from typing import Any, TypeVar
 
 import joblib
@@ -70,11 +69,13 @@ class Workers:
         self.over_rows(len(tall), multiply)
         return out
 
-    def take(self, tall: Array, order: Array) -> Array:
-        """`tall[order]`."""
-        out = np.empty_like(tall)
-        self.over_rows(len(tall), lambda rows: tall.take(order[rows], 0, out[rows], "clip"))
-        return out
+    def copy_rows(self, tall: Array, order: Array | None, out: Array) -> None:
+        """`out[:] = tall[order]`, or `tall` itself without an order."""
+
+        def copy(rows: slice) -> None:
+            out[rows] = tall[rows if order is None else order[rows]]
+
+        self.over_rows(len(tall), copy)
 
     def announce(self, stage: str) -> None:
         """Move the progress bar on to the next stage."""
@@ -96,8 +97,8 @@ class Workers:
 
 
 def even_slices(length: int, count: int) -> list[slice]:
-    edges = np.linspace(0, length, max(1, min(count, length)) + 1).astype(np.int64).tolist()
-    return [slice(start, stop) for start, stop in pairwise(edges)]
+    count = max(1, min(count, length))
+    return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
 
 
 @contextmanager

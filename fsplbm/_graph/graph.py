@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from .._jit import add_row, kernel, padded
+from .._jit import kernel
+from .._rows import add_row, padded_zeros
 from .._types import Array
 from .._workers import Workers
 
@@ -52,33 +53,30 @@ class Graph:
     def _spread(self, values: Array, averaging: list[bool]) -> Array:
         if not averaging:
             return values
-        width, workers = values.shape[1], self.workers
         order, position, indptr, indices = self._walk
-        current = padded(values, values.dtype)
-        if order is not None:
-            current = workers.take(current, order)
-        spare = None
+        current, spare = padded_zeros(values), padded_zeros(values)
+        self.workers.copy_rows(values, order, current[:, : values.shape[1]])
         for average in averaging:
-            if spare is None or spare is values:
-                spare = np.empty_like(current)
-            workers.over_rows(
+            self.workers.over_rows(
                 self.n_spots, partial(_gather_rows, indptr, indices, current, average, spare)
             )
             current, spare = spare, current
         del spare
-        return np.ascontiguousarray(
-            (current if order is None else workers.take(current, position))[:, :width]
-        )
+        if order is None and current.shape == values.shape:
+            return current
+        out = np.empty(values.shape, values.dtype)
+        self.workers.copy_rows(current[:, : values.shape[1]], position, out)
+        return out
 
     @cached_property
-    def _walk(self) -> tuple[Array | None, Array, Array, Array]:
+    def _walk(self) -> tuple[Array | None, Array | None, Array, Array]:
         """An order of the spots with neighbours close in memory, its inverse, and the graph in it.
 
         Cells often come in random order, and then every step along an edge misses the cache.
         """
         rows = np.repeat(np.arange(self.n_spots, dtype=np.int32), self.degrees)
         if not self.has_edges or np.abs(rows - self.indices).mean() < _SPOTS_IN_CACHE:
-            return None, np.empty(0), self.indptr, self.indices
+            return None, None, self.indptr, self.indices
         order = reverse_cuthill_mckee(self.adjacency, symmetric_mode=True)
         position = np.empty_like(order)
         position[order] = np.arange(self.n_spots)

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from .._rows import aligned_zeros
 from .._types import Array
 from . import kernels
 
@@ -23,7 +24,7 @@ class SparseBlock:
 
     def product(self, thin: Array, *, transposed: bool, squares: bool) -> Array:
         height = self.n_columns if transposed else len(self.indptr) - 1
-        out = np.zeros((1 + squares, height, thin.shape[1]), thin.dtype)
+        out = aligned_zeros((1 + squares, height, thin.shape[1]), thin.dtype)
         if squares:
             run = kernels.sparse_tdot_squares if transposed else kernels.sparse_dot_squares
         else:
@@ -91,7 +92,8 @@ def as_block(matrix: Any, rows: slice = slice(None)) -> Block:
     start, stop, _ = rows.indices(matrix.shape[0])
     indptr = matrix.indptr[start : stop + 1].astype(np.int64)
     stored = slice(indptr[0], indptr[-1])
-    data, indices = _as_float(matrix.data[stored]), matrix.indices[stored]
+    data = np.ascontiguousarray(_as_float(matrix.data[stored]))
+    indices = np.ascontiguousarray(matrix.indices[stored])
     indptr -= indptr[0]
     if kernels.has_repeats(indices, indptr, matrix.shape[1]):
         shape = (stop - start, matrix.shape[1])

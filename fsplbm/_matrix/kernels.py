@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._jit import add_row, kernel
+from .._jit import kernel
+from .._rows import add_row, add_rows
 from .._types import Array
 
 _TILE_ENTRIES = 1 << 17
@@ -19,8 +20,8 @@ def _span(indptr: Array, row: int) -> range:
 @kernel
 def sparse_dot(data: Array, indices: Array, indptr: Array, thin: Array, out: Array) -> None:
     for i in range(len(indptr) - 1):
-        for p in _span(indptr, i):
-            add_row(out, i, data[p], thin, indices[p])
+        start, stop = indptr[i], indptr[i + 1]
+        add_rows(out, i, data[start:stop], thin, indices[start:stop])
 
 
 @kernel

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from .._jit import padded
+from .._rows import padded
 from .._types import Array
 from . import kernels
 from .blocks import Block, Recipe
@@ -72,7 +72,7 @@ class Matrix:
         if self._visible is not None:
             given, thin = thin, np.zeros((len(self._visible), width), thin.dtype)
             thin[self._visible] = given
-        task = partial(_dot, thin=padded(thin, thin.dtype), width=width, squares=squares)
+        task = partial(_dot, thin=padded(thin), width=width, squares=squares)
         out = np.empty((1 + squares, self.n_spots, width), thin.dtype)
         start = 0
         for part in self._source.each(task):
@@ -116,7 +116,7 @@ def _dot(block: Block, _: None, *, thin: Array, width: int, squares: bool) -> Ar
 
 
 def _tdot(block: Block, thin: Array, *, squares: bool) -> Array:
-    return block.product(padded(thin, thin.dtype), transposed=True, squares=squares)
+    return block.product(padded(thin), transposed=True, squares=squares)
 
 
 def _moments(block: Block, groups: Array, *, n_groups: int) -> Array:

@@ -1,0 +1,140 @@
+"""Vector arithmetic on the short rows of thin arrays, for use inside kernels.
+
+LLVM's own vectoriser spends more time on loop remainders and overlap checks than on rows this
+short, so the vector instructions are spelt out. That more than halves the time of a pass.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from ._types import Array
+
+_VECTOR_BYTES = 32
+_CACHE_LINE_BYTES = 64
+_MOST_UNROLLED = 4
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _CACHE_LINE_BYTES, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE_BYTES
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def padded_zeros(thin: Array) -> Array:
+    """Room for `thin` in rows of whole vectors, as the operations below need."""
+    width = thin.shape[1]
+    return aligned_zeros((len(thin), width + -width % (_VECTOR_BYTES // thin.itemsize)), thin.dtype)
+
+
+def padded(thin: Array) -> Array:
+    wide = padded_zeros(thin)
+    wide[:, : thin.shape[1]] = thin
+    return wide
+
+
+class _Emitter:
+    """Writes LLVM instructions on the rows of arrays that are as wide as `like`."""
+
+    def __init__(self, context: Any, builder: Any, like: tuple[Any, Any]) -> None:
+        self.context, self.builder = context, builder
+        self.dtype = like[0].dtype
+        self.width = builder.extract_value(self._array(like).shape, 1)
+        lanes = 8 * _VECTOR_BYTES // self.dtype.bitwidth
+        self.vector = ir.VectorType(context.get_value_type(self.dtype), lanes)
+
+    def _array(self, typed: tuple[Any, Any]) -> Any:
+        return self.context.make_array(typed[0])(self.context, self.builder, typed[1])
+
+    def item(self, typed: tuple[Any, Any], position: Any, dtype: Any) -> Any:
+        value = self.builder.load(self.builder.gep(self._array(typed).data, [position]))
+        return self.context.cast(self.builder, value, typed[0].dtype, dtype)
+
+    def slots(self, typed: tuple[Any, Any], row: Any, positions: list[Any]) -> list[Any]:
+        """Pointers to some of the vectors of a row."""
+        builder = self.builder
+        start = builder.gep(self._array(typed).data, [builder.mul(row, self.width)])
+        start = builder.bitcast(start, self.vector.as_pointer())
+        return [builder.gep(start, [position]) for position in positions]
+
+    def add(self, targets: list[Any], factor: Any, sources: list[Any]) -> None:
+        builder, factors = self.builder, ir.Constant(self.vector, None)
+        for lane in range(self.vector.count):
+            factors = builder.insert_element(factors, factor, ir.IntType(32)(lane))
+        for target, source in zip(targets, sources, strict=True):
+            term = builder.fmul(factors, builder.load(source, align=4), flags=["contract"])
+            total = builder.fadd(builder.load(target, align=4), term, flags=["contract"])
+            builder.store(total, target, align=4)
+
+    def across_row(self, emit: Callable[[list[Any]], None]) -> None:
+        """Cover all vectors: in straight-line code for the usual widths, or else in a loop."""
+        builder, integer = self.builder, self.width.type
+        n_vectors = builder.udiv(self.width, integer(self.vector.count))
+        other, done = builder.append_basic_block(), builder.append_basic_block()
+        switch = builder.switch(n_vectors, other)
+        for count in range(1, _MOST_UNROLLED + 1):
+            builder.position_at_end(case := builder.append_basic_block())
+            switch.add_case(integer(count), case)
+            emit([integer(position) for position in range(count)])
+            builder.branch(done)
+        builder.position_at_end(other)
+        with cgutils.for_range(builder, n_vectors) as loop:
+            emit([loop.index])
+        builder.branch(done)
+        builder.position_at_end(done)
+
+
+def _match(target: Any, source: Any) -> bool:
+    return target.dtype == source.dtype and target.layout == source.layout == "C"
+
+
+def _add_row(_: Any, target: Any, row: Any, factor: Any, source: Any, source_row: Any) -> Any:
+    """`target[row] += factor * source[source_row]`."""
+    if not _match(target, source):
+        return None
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        into, out_of = (target, args[0]), (source, args[3])
+        code = _Emitter(context, builder, into)
+        code.across_row(
+            lambda positions: code.add(
+                code.slots(into, args[1], positions), args[2], code.slots(out_of, args[4], positions)
+            )
+        )
+
+    return numba.void(target, numba.intp, target.dtype, source, numba.intp), generate
+
+
+def _add_rows(_: Any, target: Any, row: Any, factors: Any, source: Any, source_rows: Any) -> Any:
+    """`target[row] += factors @ source[source_rows]`, with the running sums kept in registers."""
+    if not _match(target, source) or not factors.layout == source_rows.layout == "C":
+        return None
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        code = _Emitter(context, builder, (target, args[0]))
+        n_terms = context.make_array(factors)(context, builder, args[2]).nitems
+
+        def emit(positions: list[Any]) -> None:
+            slots = code.slots((target, args[0]), args[1], positions)
+            sums = [cgutils.alloca_once_value(builder, builder.load(at, align=4)) for at in slots]
+            with cgutils.for_range(builder, n_terms) as term:
+                source_row = code.item((source_rows, args[4]), term.index, numba.intp)
+                factor = code.item((factors, args[2]), term.index, target.dtype)
+                code.add(sums, factor, code.slots((source, args[3]), source_row, positions))
+            for total, slot in zip(sums, slots, strict=True):
+                builder.store(builder.load(total), slot, align=4)
+
+        code.across_row(emit)
+
+    return numba.void(target, numba.intp, factors, source, source_rows), generate
+
+
+add_row: Any = intrinsic(_add_row)
+add_rows: Any = intrinsic(_add_rows)
