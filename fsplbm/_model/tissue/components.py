@@ -4,18 +4,17 @@ Everything here is a subspace iteration with thin products. Spots are held out t
 patterns are real, and how far to pool.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..._graph import Graph
 from ..._types import Array
-from ..._workers import Workers
 from .standard import Standardised
+from .subspace import Smoother, directions, orthonormal
 
-_MOST_COMPONENTS = 20
-_SPARE_COMPONENTS = 4
+_MOST_COMPONENTS = 16
 _ITERATIONS = 4
 _FOLDS = 5
 _HELD_OUT_WANTED = 600
@@ -23,7 +22,7 @@ _MOST_SPOTS_TO_VALIDATE = 40_000
 _DEEPEST_POOLING = 12
 # The deepest pooling that predicts held-out spots within this share of the best.
 _POOLING_SLACK = 0.02
-# z-scores: one for any pattern at all among twenty tries, one for each further pattern.
+# z-scores: one for any pattern at all among all the tries, one for each further pattern.
 _Z_FIRST, _Z_FURTHER = 4.0, 3.0
 
 
@@ -42,7 +41,7 @@ def find_components(
 ) -> Components:
     # These draws only start a numerical iteration, so they do not follow `random_state`.
     rng = np.random.default_rng(0)
-    width = min(_MOST_COMPONENTS + _SPARE_COMPONENTS, matrix.n_genes)
+    width = min(_MOST_COMPONENTS, matrix.n_genes)
     if graph.has_edges and (found := _spatial(matrix, graph, pooling, width, rng)):
         return found
     return _principal(matrix, n_detected, width, rng)
@@ -63,7 +62,7 @@ def _spatial(
 
     n_held_out = int((fold_of[spots] < n_folds).sum())
     # With several folds each pair of neighbours is used twice, once each way.
-    z = skills[1, :_MOST_COMPONENTS] * np.sqrt(n_held_out / (1 + n_folds / _FOLDS))
+    z = skills[1] * np.sqrt(n_held_out / (1 + n_folds / _FOLDS))
     if z.max() < _Z_FIRST:
         return None
     real = np.flatnonzero(z > _Z_FURTHER)
@@ -72,21 +71,15 @@ def _spatial(
         skill = (np.maximum(skills[:, real], 0) ** 2).sum(axis=1)
         pooling = int(np.flatnonzero(skill >= (1 - _POOLING_SLACK) * skill.max())[-1])
 
-    def smooth(values: Array) -> Array:
-        return graph.pool(values, 2 * min(pooling, 2))
-
+    around = Smoother(matrix, partial(_surroundings, graph))
+    pooled = Smoother(matrix, partial(graph.pool, depth=2 * min(pooling, 2)))
     rank = min(len(real), scores.shape[1])
-    surroundings = _orthonormal(graph.workers, _surroundings(graph, scores[:, :rank]))
-    weights = _gene_weights(matrix, matrix.tdot(surroundings))
+    weights = _gene_weights(matrix, around.profiles(coefficients[:, :rank], scores[:, :rank]))
     for _ in range(2):
-        coefficients = _directions(
-            matrix.tdot(_orthonormal(graph.workers, smooth(scores))), weights
-        )
-        coefficients, scores = _ordered(
-            graph.workers, coefficients, matrix.dot(coefficients), smooth
-        )
+        profiles = pooled.profiles(coefficients, scores)
+        coefficients, scores = pooled.ordered(directions(profiles, weights))
     coefficients, scores = coefficients[:, :rank], np.ascontiguousarray(scores[:, :rank])
-    profiles = matrix.tdot(_orthonormal(graph.workers, _surroundings(graph, scores)))
+    profiles = around.profiles(coefficients, scores)
     return Components(scores, coefficients, profiles, pooling, spatial=True)
 
 
@@ -100,14 +93,14 @@ def _learn(
         nearby *= training
         return nearby
 
-    weights = _gene_weights(matrix, None)
+    smoother, weights = Smoother(matrix, around), _gene_weights(matrix, None)
     coefficients = rng.normal(size=(matrix.n_genes, width)) * np.sqrt(weights)[:, None]
     for iteration in range(_ITERATIONS):
-        profiles = matrix.tdot(_orthonormal(graph.workers, around(matrix.dot(coefficients))))
+        profiles = smoother.profiles(coefficients, matrix.dot(coefficients))
         if iteration:
             weights = _gene_weights(matrix, profiles)
-        coefficients = _directions(profiles, weights)
-    return _ordered(graph.workers, coefficients, matrix.dot(coefficients), around)
+        coefficients = directions(profiles, weights)
+    return smoother.ordered(coefficients)
 
 
 def _surroundings(graph: Graph, values: Array) -> Array:
@@ -139,32 +132,6 @@ def likeness(signal: Array, n_components: int) -> float:
     return min(1.0, 2 / n_components * signal.mean() ** 2 / max(signal.var(), 1e-300)) ** 2
 
 
-def _whitening(gram: Array) -> Array:
-    variances, axes = np.linalg.eigh(gram)
-    keep = variances > 1e-6 * variances[-1]
-    keep[-1] = True
-    return axes[:, keep] / np.sqrt(np.maximum(variances[keep], 1e-30))
-
-
-def _orthonormal(workers: Workers, tall: Array) -> Array:
-    return workers.times(tall, _whitening(workers.inner(tall, tall)))
-
-
-def _directions(profiles: Array, weights: Array) -> Array:
-    roots = np.sqrt(weights)[:, None]
-    weighted = profiles * roots
-    return weighted @ _whitening(weighted.T @ weighted) * roots
-
-
-def _ordered(
-    workers: Workers, coefficients: Array, scores: Array, operator: Callable[[Array], Array]
-) -> tuple[Array, Array]:
-    """The same subspace, along the eigenvectors of `operator` from the largest down."""
-    form = workers.inner(scores, operator(scores))
-    rotation = np.linalg.eigh(form + form.T)[1][:, ::-1]
-    return coefficients @ rotation, workers.times(scores, rotation)
-
-
 def _skill(graph: Graph, scores: Array, training: Array) -> Array:
     """Correlation of held-out spots with the training spots around them: depths × components."""
     held_out = np.flatnonzero(training[:, 0] == 0)
@@ -193,12 +160,12 @@ def _principal(
     n_spots, n_genes = matrix.n_spots, matrix.n_genes
     coefficients = rng.normal(size=(n_genes, width))
     for _ in range(2 * _ITERATIONS):
-        basis = _orthonormal(matrix.workers, matrix.dot(coefficients))
+        basis = orthonormal(matrix.workers, matrix.dot(coefficients))
         coefficients, values, _ = np.linalg.svd(matrix.tdot(basis), full_matrices=False)
     scores = matrix.dot(coefficients)
     real = values > 1.02 * (np.sqrt(n_spots) + np.sqrt(n_genes))
     real &= ~_explained_by_depth(scores, n_detected)
-    keep = np.flatnonzero(real)[:_MOST_COMPONENTS] if real.any() else np.arange(min(2, len(values)))
+    keep = np.flatnonzero(real) if real.any() else np.arange(min(2, len(values)))
     profiles = (coefficients * values)[:, keep]
     return Components(scores[:, keep], coefficients[:, keep], profiles, 0, False, not real.any())
 
