@@ -4,6 +4,7 @@ LLVM's own vectoriser spends more time on loop remainders and overlap checks tha
 short, so the vector instructions are spelt out. That more than halves the time of a pass.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -22,7 +23,7 @@ _MOST_UNROLLED = 4
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     """Zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + _CACHE_LINE_BYTES, np.uint8)
     start = -memory.ctypes.data % _CACHE_LINE_BYTES
     return memory[start : start + size].view(dtype).reshape(shape)
@@ -105,7 +106,9 @@ def _add_row(_: Any, target: Any, row: Any, factor: Any, source: Any, source_row
         code = _Emitter(context, builder, into)
         code.across_row(
             lambda positions: code.add(
-                code.slots(into, args[1], positions), args[2], code.slots(out_of, args[4], positions)
+                code.slots(into, args[1], positions),
+                args[2],
+                code.slots(out_of, args[4], positions),
             )
         )
 

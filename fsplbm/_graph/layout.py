@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from .._types import Array
 
-_SAMPLE = 2000
+_SAMPLE = 1000
 # Between the first ring of neighbours and the second, which lies at √3 or at √2.
 _REACH = {"hexagonal": 1.35, "square": 1.21}
 _DEGREE = {"hexagonal": 6, "square": 4}

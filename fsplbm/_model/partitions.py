@@ -5,7 +5,19 @@ from typing import Any
 import numpy as np
 from sklearn.cluster import kmeans_plusplus
 
+from .._jit import kernel
 from .._types import Array
+
+
+@kernel
+def sums_by_label(values: Array, labels: Array, count: int) -> Array:
+    """The rows of `values`, summed for each label in double precision."""
+    sums = np.zeros((count, values.shape[1]))
+    for i in range(len(values)):
+        total, row = sums[labels[i]], values[i]
+        for c in range(len(row)):
+            total[c] += row[c]
+    return sums
 
 
 def one_hot(labels: Array, count: int, dtype: Any = np.float64) -> Array:
@@ -25,14 +37,26 @@ def merge_columns(memberships: Array, kept: int, absorbed: int) -> Array:
 
 
 def cheapest_pair(costs: Array) -> tuple[int, int]:
-    firsts, seconds = np.triu_indices(len(costs), 1)
-    best = costs[firsts, seconds].argmin()
-    return int(firsts[best]), int(seconds[best])
+    above_diagonal = np.flatnonzero(~np.tri(len(costs), dtype=bool))
+    return divmod(int(above_diagonal[costs.flat[above_diagonal].argmin()]), len(costs))
+
+
+@kernel
+def _best_columns(affinity: Array) -> Array:
+    """`affinity.argmax(axis=1)`, which NumPy is slow at for short rows."""
+    labels = np.zeros(len(affinity), np.intp)
+    for i in range(len(affinity)):
+        best, top = 0, affinity[i, 0]
+        for k in range(1, affinity.shape[1]):
+            best = k if affinity[i, k] > top else best
+            top = max(top, affinity[i, k])
+        labels[i] = best
+    return labels
 
 
 def labels_using_all(affinity: Array) -> Array:
     """Each row's best column; a column that no row prefers takes the row that likes it most."""
-    labels = affinity.argmax(axis=1)
+    labels = _best_columns(affinity)
     sizes = np.bincount(labels, minlength=affinity.shape[1])
     for empty in np.flatnonzero(sizes == 0):
         row = np.where(sizes[labels] > 1, affinity[:, empty], -np.inf).argmax()
@@ -49,13 +73,15 @@ def kmeans(
     scikit-learn's `KMeans` runs on OpenMP threads that ignore `n_jobs` and whose sums depend on
     their number, so only its seeding is used.
     """
-    weights = np.ones(len(points), points.dtype) if weights is None else weights
+    points = points.astype(np.float64)  # the seeding is slow in single precision
+    weights = np.ones(len(points)) if weights is None else weights
+    weighted = points * weights[:, None]
     seed = int(rng.integers(2**31 - 1))
     centres = kmeans_plusplus(points, count, sample_weight=weights, random_state=seed)[0]
     for _ in range(6):
         labels = labels_using_all(points @ centres.T - (centres**2).sum(axis=1) / 2)
-        members = one_hot(labels, count, points.dtype) * weights[:, None]
-        centres = members.T @ points / np.maximum(members.sum(axis=0), 1e-30)[:, None]
+        totals = np.maximum(np.bincount(labels, weights), 1e-30)
+        centres = sums_by_label(weighted, labels, count) / totals[:, None]
     return labels
 
 

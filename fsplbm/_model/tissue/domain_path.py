@@ -34,6 +34,8 @@ _SPIKE = 20.0
 _TREND_GAIN = 0.25
 # Without space there is no trend to compare with, and a domain must add this many nats a spot.
 _LEAST_GAIN = 0.02
+# The gap between two domains was chosen among many directions, so its z-score must be high.
+_Z_SPATIAL = 4.0
 
 
 @dataclass(frozen=True)
@@ -127,6 +129,7 @@ class _Search:
     ) -> None:
         self.plain, self.pooled = Sample(scores), Sample(pooled)
         self.graph, self.settings = graph, settings
+        self.is_pooled = not np.array_equal(scores, pooled)
         n_spots, width = scores.shape
         self.fewest = min(_FEWEST_SPOTS, n_spots / 20)
         self.bound = max(min(settings.max_domains, n_spots // 3), settings.n_domains or 1)
@@ -172,10 +175,27 @@ class _Search:
 
     def choose(self, levels: list[Level], workers: Workers) -> int:
         """The most domains whose closest pair is worth its price, less any that pooling made."""
-        most = max((k for k, level in enumerate(levels, 1) if level.cost > level.price), default=1)
+        worth = [k for k, level in enumerate(levels, 1) if level.cost > level.price]
         if self.settings.gamma is not None:
-            return most
+            return max(worth, default=1)
+        most = next((k for k in worth[::-1] if not self._is_pooled_noise(levels[k - 1])), 1)
         return int(np.argmax(list(workers.map(self._criterion, levels[:most])))) + 1
+
+    def _is_pooled_noise(self, level: Level) -> bool:
+        """Whether the closest pair is one noisy domain that pooling broke into blobs.
+
+        Unpooled neighbours within the pair are then no more alike along its gap than by chance.
+        """
+        if not self.is_pooled:
+            return False
+        model, (first, second) = level.pooled_model, level.pair
+        inside = np.isin(level.labels, level.pair)
+        along = self.plain.scores @ (model.precision @ (model.means[first] - model.means[second]))
+        along = (along - along[inside].mean()) * inside
+        products = along @ (self.graph.adjacency @ along)
+        return bool(
+            products <= _Z_SPATIAL * np.sqrt(2 * along**2 @ (self.graph.adjacency @ along**2))
+        )
 
     def _criterion(self, level: Level) -> float:
         """A criterion per spot on the unpooled scores, with the pseudo-likelihood as label prior.

@@ -57,14 +57,16 @@ class Sample:
         self.scores = scores
         wide = scores.astype(np.float64)
         self.second_moment = wide.T @ wide / len(scores)
-        self._ones = np.ones(len(scores), scores.dtype)
+        # Spots along the last axis, and a row of ones that gives intercepts and sizes for free.
+        self._design = np.ones((scores.shape[1] + 1, len(scores)), scores.dtype)
+        self._design[:-1] = scores.T
         self._identity = np.eye(scores.shape[1])
         self._floor = 1e-5 * np.trace(self.second_moment) / scores.shape[1] + 1e-20
 
     def gaussians(self, posterior: Array) -> Gaussians:
         n_spots, width = self.scores.shape
-        sizes = (self._ones @ posterior).astype(np.float64) + 1e-6
-        sums = (posterior.T @ self.scores).astype(np.float64)
+        totals = (self._design @ posterior).astype(np.float64)
+        sizes, sums = totals[-1] + 1e-6, totals[:-1].T
         means = sums / sizes[:, None]
         covariance = self.second_moment - means.T @ sums / n_spots
         prior = _PRIOR_SPOTS / (n_spots + _PRIOR_SPOTS)
@@ -78,8 +80,8 @@ class Sample:
             model = self.gaussians(posterior)
             # With domains along the first axis, NumPy vectorises all of this across the spots.
             slopes, intercepts = model.linear_terms()
-            odds = slopes.T.astype(self.scores.dtype) @ self.scores.T
-            odds += (intercepts + model.field).astype(odds.dtype)[:, None]
+            terms = np.concatenate([slopes, [intercepts + model.field]], dtype=self.scores.dtype)
+            odds = terms.T @ self._design
             top = odds.max(axis=0)
             odds -= top
             np.exp(np.maximum(odds, _LOG_NEGLIGIBLE, out=odds), out=odds)

@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csc_array
 from scipy.special import chdtrc, chdtri, xlogy
 
 from ..._types import Array
-from ..partitions import cheapest_pair, kmeans, labels_using_all
+from ..partitions import cheapest_pair, kmeans, labels_using_all, sums_by_label
 from ..result import NO_MODULE, Tree
 from ..settings import Settings
 from .components import likeness
@@ -52,6 +51,7 @@ def fuse_modules(profiles: Array, settings: Settings) -> ModulePath:
     genes = _evened(profiles[patterned])
     energies = (genes**2).sum(axis=1) + 1e-12
     directions = genes / np.sqrt(energies)[:, None]
+    weighted = directions * energies[:, None]
     bound = min(settings.max_modules, len(genes))
     levels = np.full((len(profiles), bound), NO_MODULE, np.int8)
     names, merges, chosen = list(range(bound)), [], 1
@@ -61,13 +61,13 @@ def fuse_modules(profiles: Array, settings: Settings) -> ModulePath:
         if settings.selection == "icl":
             labels = kmeans(directions, count, rng, weights=energies)
         for _ in range(3):
-            centres = _resultants(directions, energies, labels, count)
+            centres = sums_by_label(weighted, labels, count)
             centres /= np.maximum(np.linalg.norm(centres, axis=1, keepdims=True), 1e-30)
             labels = labels_using_all(directions @ centres.T)
         levels[patterned, count - 1] = labels
         if count == 1:
             break
-        costs, prices = _costs_and_prices(directions, energies, labels, count)
+        costs, prices = _costs_and_prices(weighted, energies, labels, count)
         kept, absorbed = cheapest_pair(costs / prices)
         if costs[kept, absorbed] > prices[kept, absorbed]:
             chosen = max(chosen, count)
@@ -84,22 +84,17 @@ def _evened(profiles: Array) -> Array:
     return profiles @ axes * shares**-0.25
 
 
-def _resultants(directions: Array, energies: Array, labels: Array, count: int) -> Array:
-    members = csc_array((energies, labels, np.arange(len(labels) + 1)), (count, len(labels)))
-    return members @ directions
-
-
 def _costs_and_prices(
-    directions: Array, energies: Array, labels: Array, count: int
+    weighted: Array, energies: Array, labels: Array, count: int
 ) -> tuple[Array, Array]:
     """The log-likelihood that each fusion loses, and what the ICL asks of a separate module."""
-    resultants = _resultants(directions, energies, labels, count)
+    resultants = sums_by_label(weighted, labels, count)
     totals, sizes = np.bincount(labels, energies), np.bincount(labels)
     apart = (resultants**2).sum(axis=1) / totals
     fused = ((resultants[:, None] + resultants) ** 2).sum(axis=2) / (totals[:, None] + totals)
-    signal_share = max(1 - directions.shape[1] / energies.mean(), 0.1)
+    signal_share = max(1 - weighted.shape[1] / energies.mean(), 0.1)
     costs = signal_share * np.maximum(apart[:, None] + apart - fused, 0) / 2
     together = sizes[:, None] + sizes
     label_bits = xlogy(together, together) - xlogy(sizes, sizes)[:, None] - xlogy(sizes, sizes)
-    prices = label_bits + directions.shape[1] / 2 * np.log(len(labels))
+    prices = label_bits + weighted.shape[1] / 2 * np.log(len(labels))
     return costs, np.maximum(prices, _WEAKEST_MODULE * energies.sum() / 2)

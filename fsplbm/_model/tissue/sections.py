@@ -2,16 +2,8 @@
 
 import numpy as np
 
-from ..._jit import kernel
 from ..._types import Array
-
-
-@kernel
-def _sum_by_group(values: Array, groups: Array, out: Array) -> None:
-    for i in range(len(values)):
-        group = groups[i]
-        for c in range(values.shape[1]):
-            out[group, c] += values[i, c]
+from ..partitions import sums_by_label
 
 
 class Sections:
@@ -23,9 +15,7 @@ class Sections:
         return len(self.sizes)
 
     def sums(self, values: Array) -> Array:
-        out = np.zeros((len(self), values.shape[1]))
-        _sum_by_group(np.ascontiguousarray(values), self.codes, out)
-        return out
+        return sums_by_label(np.ascontiguousarray(values), self.codes, len(self))
 
     def means(self, values: Array) -> Array:
         return self.sums(values) / self.sizes[:, None]
