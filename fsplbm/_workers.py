@@ -25,13 +25,14 @@ class Workers:
     """Runs tasks on threads and returns their results in order.
 
     Work is cut into tasks by its size alone, so results do not depend on the number of threads.
+    A task may start tasks of its own.
     """
 
     def __init__(self, n_threads: int = 1, bar: tqdm | None = None) -> None:
         self.n_threads = n_threads
         self.n_passes = 0
         self._bar = bar
-        self._pool = ThreadPoolExecutor(n_threads, "fsplbm") if n_threads > 1 else None
+        self._pool = ThreadPoolExecutor(n_threads - 1, "fsplbm") if n_threads > 1 else None
 
     def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
         """Results in order, with few in flight, so that a streamed matrix never piles up."""
@@ -39,13 +40,13 @@ class Workers:
         if self._pool is None or len(items) == 1:
             yield from map(function, items)
             return
-        running: deque[Future[T]] = deque()
+        running: deque[tuple[Any, Future[T]]] = deque()
         for item in items:
-            running.append(self._pool.submit(function, item))
+            running.append((item, self._pool.submit(function, item)))
             if len(running) > 2 * self.n_threads:
-                yield running.popleft().result()
+                yield _first_result(running, function)
         while running:
-            yield running.popleft().result()
+            yield _first_result(running, function)
 
     def over_rows(self, n_rows: int, function: Callable[[slice], T]) -> list[T]:
         """Apply `function` to consecutive ranges of rows."""
@@ -69,14 +70,6 @@ class Workers:
         self.over_rows(len(tall), multiply)
         return out
 
-    def copy_rows(self, tall: Array, order: Array | None, out: Array) -> None:
-        """`out[:] = tall[order]`, or `tall` itself without an order."""
-
-        def copy(rows: slice) -> None:
-            out[rows] = tall[rows if order is None else order[rows]]
-
-        self.over_rows(len(tall), copy)
-
     def announce(self, stage: str) -> None:
         """Move the progress bar on to the next stage."""
         if self._bar is not None:
@@ -94,6 +87,18 @@ class Workers:
     def close(self) -> None:
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
+
+
+def _first_result(running: deque[tuple[Any, Future[T]]], function: Callable[[Any], T]) -> T:
+    """The caller is one of the threads: while it waits, it takes tasks that nobody has begun."""
+    for place in range(len(running)):
+        if running[0][1].done():
+            break
+        item, future = running[place]
+        if future.cancel():
+            running[place] = item, Future()
+            running[place][1].set_result(function(item))
+    return running.popleft()[1].result()
 
 
 def even_slices(length: int, count: int) -> list[slice]:

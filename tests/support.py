@@ -75,7 +75,7 @@ def lattice(side, hexagonal=False):
 
 def adjacency_of(points, kind="auto", sections=None):
     sections = np.zeros(len(points), int) if sections is None else sections
-    return build_adjacency(points, sections, kind=kind, n_neighbors=6, n_threads=1)
+    return build_adjacency(points, sections, kind=kind, n_neighbors=6, workers=Workers())
 
 
 def graph_of(points):

@@ -4,6 +4,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 from support import adjacency_of, graph_of, lattice
 
+from fsplbm._graph import build
 from fsplbm._graph import graph as graph_module
 
 SHAPES = pytest.mark.parametrize(("hexagonal", "name"), [(False, "square"), (True, "hexagonal")])
@@ -17,6 +18,15 @@ def assert_graph(points, expected, name):
     adjacency, found = adjacency_of(points)
     assert found == name
     np.testing.assert_array_equal(adjacency.toarray(), expected)
+
+
+@pytest.mark.parametrize(
+    "points", [lattice(12), lattice(12, True), np.random.default_rng(0).random((200, 3))]
+)
+def test_the_search_for_large_sections_equals_squidpy(points, monkeypatch):
+    adjacency, name = adjacency_of(points)
+    monkeypatch.setattr(build, "_MOST_SPOTS_FOR_SQUIDPY", 0)
+    assert_graph(points, adjacency.toarray(), name)
 
 
 def test_neighbour_counts_on_small_lattices():

@@ -4,7 +4,6 @@ import warnings
 from functools import cache
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -12,20 +11,21 @@ from scipy.spatial import KDTree
 
 from .._messages import log, warn
 from .._types import Array
+from .._workers import Workers
 from .layout import find_layout, flatten, from_visium_indices
 
 KINDS = ("auto", "hexagonal", "square", "knn")
+# squidpy searches on one thread. On larger sections that would be a third of the fit.
+_MOST_SPOTS_FOR_SQUIDPY = 50_000
 
 
 def build_adjacency(
-    coordinates: Any, sections: Array, *, kind: str, n_neighbors: int, n_threads: int
+    coordinates: Any, sections: Array, *, kind: str, n_neighbors: int, workers: Workers
 ) -> tuple[sparse.csr_matrix, str]:
     """The neighbour graph within each section, and the kinds of layout that were used."""
     points = as_points(coordinates, len(sections))
     members = [np.flatnonzero(sections == section) for section in range(sections.max() + 1)]
-    # squidpy's neighbour search reads this. On one slide, starting its threads costs more.
-    with joblib.parallel_config(n_jobs=n_threads if len(points) > 20_000 else 1):
-        parts = [_connect(points[spots], kind, n_neighbors) for spots in members]
+    parts = [_connect(points[spots], kind, n_neighbors, workers) for spots in members]
     adjacency = parts[0][0]
     if len(parts) > 1:
         stacked = sparse.block_diag([part for part, _ in parts], format="csr")
@@ -66,13 +66,15 @@ def as_points(coordinates: Any, n_spots: int) -> Array:
     return points
 
 
-def _connect(points: Array, kind: str, n_neighbors: int) -> tuple[sparse.csr_matrix, str]:
+def _connect(
+    points: Array, kind: str, n_neighbors: int, workers: Workers
+) -> tuple[sparse.csr_matrix, str]:
     site_of = pd.DataFrame(points).groupby(list(range(points.shape[1])), sort=False).ngroup()
     n_sites = site_of.max() + 1
     if n_sites == 1:
         return sparse.csr_matrix((len(points), len(points)), dtype=np.float32), ""
     if n_sites == len(points):
-        return _connect_sites(points, kind, n_neighbors)
+        return _connect_sites(points, kind, n_neighbors, workers)
     if n_sites < 0.75 * len(points):
         warn(
             f"{len(points)} spots share only {n_sites} positions. If these are several sections, "
@@ -80,7 +82,7 @@ def _connect(points: Array, kind: str, n_neighbors: int) -> tuple[sparse.csr_mat
         )
     sites = np.empty((n_sites, points.shape[1]))
     sites[site_of] = points
-    among_sites, name = _connect_sites(sites, kind, n_neighbors)
+    among_sites, name = _connect_sites(sites, kind, n_neighbors, workers)
     return _expand(among_sites, site_of.to_numpy()), name
 
 
@@ -93,19 +95,34 @@ def _knn_builder() -> Any:
     return KNNBuilder
 
 
-def _connect_sites(points: Array, kind: str, n_neighbors: int) -> tuple[sparse.csr_matrix, str]:
+def _connect_sites(
+    points: Array, kind: str, n_neighbors: int, workers: Workers
+) -> tuple[sparse.csr_matrix, str]:
     if kind in ("auto", "hexagonal") and (positions := from_visium_indices(points)) is not None:
         log.info("The coordinates look like Visium array indices and were read as such")
         points, kind = positions, "hexagonal"
     points = flatten(points)
-    layout = find_layout(points, kind, n_neighbors)
+    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
+    layout = find_layout(tree, kind, n_neighbors)
+    distances = _nearest(tree, min(layout.n_neighbors, len(points) - 1), workers)
     # squidpy's grid mode cuts at 1.3 median distances, which fails when many spots are missing.
-    builder = _knn_builder()(n_neighs=min(layout.n_neighbors, len(points) - 1))
-    # Searching in the order of a tree is several times faster than in the order of a cell table.
-    order = KDTree(points, balanced_tree=False, compact_nodes=False).indices
-    distances = builder.build(points[order])[1]
     distances.data[distances.data > layout.reach] = 0
-    return _renumbered(_symmetric(distances), order), layout.kind
+    return _symmetric(distances), layout.kind
+
+
+def _nearest(tree: KDTree, count: int, workers: Workers) -> sparse.csr_matrix:
+    """The distances from each point to its `count` nearest."""
+    if tree.n <= _MOST_SPOTS_FOR_SQUIDPY:
+        return _knn_builder()(n_neighs=count).build(tree.data)[1]
+    distances, closest = np.empty((tree.n, count)), np.empty((tree.n, count), np.int32)
+
+    def search(rows: slice) -> None:
+        spots = tree.indices[rows]  # several times faster than in the order of a cell table
+        distances[spots], closest[spots] = tree.query(tree.data[spots], k=range(2, count + 2))
+
+    workers.over_rows(tree.n, search)
+    starts = np.arange(tree.n + 1) * count
+    return sparse.csr_matrix((distances.ravel(), closest.ravel(), starts), (tree.n, tree.n))
 
 
 def _renumbered(adjacency: sparse.csr_matrix, spots: Array) -> sparse.csr_matrix:

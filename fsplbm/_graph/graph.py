@@ -1,6 +1,7 @@
 """A neighbour graph as the models use it."""
 
-from functools import cached_property, partial
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -34,10 +35,6 @@ class Graph:
     def has_edges(self) -> bool:
         return len(self.indices) > 0
 
-    def serial(self) -> "Graph":
-        """The same graph for use inside a task, which must not start tasks of its own."""
-        return Graph(self.adjacency, Workers())
-
     def neighbour_sums(self, values: Array) -> Array:
         """`W @ values`."""
         return self._spread(values, [False])
@@ -55,31 +52,33 @@ class Graph:
             return values
         order, position, indptr, indices = self._walk
         current, spare = padded_zeros(values), padded_zeros(values)
-        self.workers.copy_rows(values, order, current[:, : values.shape[1]])
+        self._run(_copy, np.ascontiguousarray(values), order, current)
         for average in averaging:
-            self.workers.over_rows(
-                self.n_spots, partial(_gather_rows, indptr, indices, current, average, spare)
-            )
+            self._run(_gather, indptr, indices, current, average, spare)
             current, spare = spare, current
         del spare
-        if order is None and current.shape == values.shape:
-            return current
         out = np.empty(values.shape, values.dtype)
-        self.workers.copy_rows(current[:, : values.shape[1]], position, out)
+        self._run(_copy, current, position, out)
         return out
 
+    def _run(self, function: Callable[..., None], *arguments: object) -> None:
+        self.workers.over_rows(
+            self.n_spots, lambda rows: function(*arguments, rows.start, rows.stop)
+        )
+
     @cached_property
-    def _walk(self) -> tuple[Array | None, Array | None, Array, Array]:
+    def _walk(self) -> tuple[Array, Array, Array, Array]:
         """An order of the spots with neighbours close in memory, its inverse, and the graph in it.
 
         Cells often come in random order, and then every step along an edge misses the cache.
         """
-        rows = np.repeat(np.arange(self.n_spots, dtype=np.int32), self.degrees)
+        spots = np.arange(self.n_spots, dtype=np.int32)
+        rows = np.repeat(spots, self.degrees)
         if not self.has_edges or np.abs(rows - self.indices).mean() < _SPOTS_IN_CACHE:
-            return None, None, self.indptr, self.indices
+            return spots, spots, self.indptr, self.indices
         order = reverse_cuthill_mckee(self.adjacency, symmetric_mode=True)
         position = np.empty_like(order)
-        position[order] = np.arange(self.n_spots)
+        position[order] = spots
         reordered = self.adjacency[order]
         return order, position, reordered.indptr.astype(np.int64), position[reordered.indices]
 
@@ -109,15 +108,18 @@ class Graph:
         return Graph(self.adjacency[spots][:, spots], self.workers)
 
 
-def _gather_rows(
-    indptr: Array, indices: Array, values: Array, average: bool, out: Array, rows: slice
-) -> None:
-    _gather(indptr, indices, values, average, rows.start, rows.stop, out)
+@kernel
+def _copy(values: Array, order: Array, out: Array, start: int, stop: int) -> None:
+    width = min(values.shape[1], out.shape[1])
+    for i in range(start, stop):
+        source, target = values[order[i]], out[i]
+        for c in range(width):
+            target[c] = source[c]
 
 
 @kernel
 def _gather(
-    indptr: Array, indices: Array, values: Array, average: bool, start: int, stop: int, out: Array
+    indptr: Array, indices: Array, values: Array, average: bool, out: Array, start: int, stop: int
 ) -> None:
     for i in range(start, stop):
         out[i] = 0

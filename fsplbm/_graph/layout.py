@@ -49,14 +49,14 @@ def from_visium_indices(points: Array) -> Array | None:
     return np.column_stack([points[:, column] / 2, points[:, 1 - column] * np.sqrt(3) / 2])
 
 
-def find_layout(points: Array, kind: str, n_neighbors: int) -> Layout:
-    """The layout of distinct `points`; a `kind` other than "auto" is taken on trust.
+def find_layout(tree: KDTree, kind: str, n_neighbors: int) -> Layout:
+    """The layout of the distinct points in `tree`; a `kind` other than "auto" is taken on trust.
 
     On a lattice the directions to the closest spots repeat every 60 or 90 degrees. That holds
     under rotation, with holes and with jitter, where counting neighbours does not.
     """
+    points = tree.data
     sample = points[:: max(1, len(points) // _SAMPLE)]
-    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
     ranks = np.arange(2, min(max(6, n_neighbors) + 1, len(points)) + 1)
     distances, closest = tree.query(sample, k=ranks)
     first_ring = distances < 1.3 * np.median(distances[:, 0])

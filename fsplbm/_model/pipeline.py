@@ -198,7 +198,7 @@ def _graph(data: Data, settings: Settings, workers: Workers, *, spatial: bool) -
         data.sections,
         kind=settings.graph,
         n_neighbors=settings.n_neighbors,
-        n_threads=workers.n_threads,
+        workers=workers,
     )
     return Graph(adjacency, workers), layout
 

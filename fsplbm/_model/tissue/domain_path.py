@@ -7,7 +7,6 @@ from scipy.linalg import eigh
 
 from ..._graph import Graph
 from ..._types import Array
-from ..._workers import Workers
 from .. import potts
 from ..partitions import (
     cheapest_pair,
@@ -75,13 +74,13 @@ def fuse_domains(
         scores, pooled = scores + sections.spread(shifts), pooled + sections.spread(shifts)
 
     spots, patches = graph.sample_patches(_MOST_SPOTS, rng)
-    search = _Search(scores[spots], pooled[spots], patches.serial(), components.spatial, settings)
+    search = _Search(scores[spots], pooled[spots], patches, components.spatial, settings)
     paths = list(graph.workers.map(search.descend, rng.spawn(settings.n_init)))
     count = settings.n_domains
     if count is None and components.only_noise and settings.gamma is None:
         count = 1
     if count is None:
-        counts = sorted(search.choose(levels, graph.workers) for levels in paths)
+        counts = sorted(search.choose(levels) for levels in paths)
         count = counts[len(counts) // 2]
     levels = max(paths, key=lambda levels: levels[count - 1].likelihood)
 
@@ -173,13 +172,13 @@ class _Search:
         rough_share = eigh(self.roughness, model.covariance, eigvals_only=True)[0]
         return self.bic_price + _TREND_GAIN * max(1 - rough_share, 0)
 
-    def choose(self, levels: list[Level], workers: Workers) -> int:
+    def choose(self, levels: list[Level]) -> int:
         """The most domains whose closest pair is worth its price, less any that pooling made."""
         worth = [k for k, level in enumerate(levels, 1) if level.cost > level.price]
         if self.settings.gamma is not None:
             return max(worth, default=1)
         most = next((k for k in worth[::-1] if not self._is_pooled_noise(levels[k - 1])), 1)
-        return int(np.argmax(list(workers.map(self._criterion, levels[:most])))) + 1
+        return int(np.argmax(list(self.graph.workers.map(self._criterion, levels[:most])))) + 1
 
     def _is_pooled_noise(self, level: Level) -> bool:
         """Whether the closest pair is one noisy domain that pooling broke into blobs.
