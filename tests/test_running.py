@@ -98,6 +98,20 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
     assert not list(tmp_path.rglob("*.nbi"))
 
 
+def test_a_dask_array_fits_before_distributed_is_loaded():
+    code = (
+        "import dask.array, fsplbm; a = fsplbm.datasets.simulate(4, n_spots=256);"
+        "print(fsplbm.FSpLBM(beta=0).fit(dask.array.from_array(a.X, (100, -1))).n_domains_)"
+    )
+    assert python(code).stdout.split() == ["3"]
+
+
+def test_tasks_may_start_tasks():
+    with _workers.start_workers(2) as workers:
+        sums = workers.map(lambda count: sum(workers.map(abs, range(count))), range(20))
+        assert list(sums) == [sum(range(count)) for count in range(20)]
+
+
 def test_importing_loads_no_heavy_library():
     loaded = python("import sys, fsplbm; print(*sys.modules)").stdout.split()
     assert "fsplbm" in loaded

@@ -23,14 +23,14 @@ class SparseBlock:
         return self.data, self.indices, self.indptr
 
     def product(self, thin: Array, *, transposed: bool, squares: bool) -> Array:
-        height = self.n_columns if transposed else len(self.indptr) - 1
-        out = aligned_zeros((1 + squares, height, thin.shape[1]), thin.dtype)
-        if squares:
-            run = kernels.sparse_tdot_squares if transposed else kernels.sparse_dot_squares
-        else:
-            run = kernels.sparse_tdot if transposed else kernels.sparse_dot
-        run(*self._csr, thin, *out)
-        return out
+        width = thin.shape[1]
+        if not transposed:
+            out = aligned_zeros((1 + squares, len(self.indptr) - 1, width), thin.dtype)
+            (kernels.sparse_dot_squares if squares else kernels.sparse_dot)(*self._csr, thin, *out)
+            return out
+        out = aligned_zeros((self.n_columns * (1 + squares), width), thin.dtype)
+        (kernels.sparse_tdot_squares if squares else kernels.sparse_tdot)(*self._csr, thin, out)
+        return out.reshape(self.n_columns, -1, width).swapaxes(0, 1)
 
     def moments(self, groups: Array, n_groups: int) -> Array:
         out = np.zeros((2, n_groups, self.n_columns))

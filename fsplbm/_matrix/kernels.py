@@ -7,7 +7,6 @@ from .._rows import add_row, add_rows
 from .._types import Array
 
 _TILE_ENTRIES = 1 << 17
-_NONE, _SEVERAL = -1, -2
 _FEW = 2
 
 
@@ -25,32 +24,17 @@ def sparse_dot(data: Array, indices: Array, indptr: Array, thin: Array, out: Arr
 
 
 @kernel
-def _sole_entries(thin: Array) -> Array:
-    """For each row, the column of its only nonzero entry, or `_SEVERAL` or `_NONE`."""
-    sole = np.full(len(thin), _NONE, np.int32)
-    for i in range(len(thin)):
-        for c in range(thin.shape[1]):
-            if thin[i, c] != 0:
-                sole[i] = c if sole[i] == _NONE else _SEVERAL
-    return sole
-
-
-@kernel
 def sparse_dot_squares(
     data: Array, indices: Array, indptr: Array, thin: Array, out: Array, squares: Array
 ) -> None:
-    """Memberships are mostly certain, and then a value adds to one sum, not to a row of them."""
-    sole = _sole_entries(thin)
+    buffer = np.empty(len(thin))
     for i in range(len(indptr) - 1):
-        for p in _span(indptr, i):
-            value, j = np.float64(data[p]), np.uint64(indices[p])
-            if sole[j] >= 0:
-                c = np.uint64(sole[j])
-                out[i, c] += value * thin[j, c]
-                squares[i, c] += value * value * thin[j, c]
-            else:
-                add_row(out, i, value, thin, indices[p])
-                add_row(squares, i, value * value, thin, indices[p])
+        start, stop = indptr[i], indptr[i + 1]
+        values, squared = data[start:stop], buffer[: stop - start]
+        for p in range(len(values)):
+            squared[p] = np.float64(values[p]) ** 2
+        add_rows(out, i, values, thin, indices[start:stop])
+        add_rows(squares, i, squared, thin, indices[start:stop])
 
 
 @kernel
@@ -62,9 +46,12 @@ def sparse_tdot(data: Array, indices: Array, indptr: Array, thin: Array, out: Ar
 
 @kernel
 def sparse_tdot_squares(
-    data: Array, indices: Array, indptr: Array, thin: Array, out: Array, squares: Array
+    data: Array, indices: Array, indptr: Array, thin: Array, out: Array
 ) -> None:
-    """Only the domains that a spot may belong to cost time, and a settled spot costs none."""
+    """Gene j's sums go to row 2j and its squares to the next, so that they share cache lines.
+
+    Only the domains that a spot may belong to cost time, and a settled spot costs none.
+    """
     for i in range(len(indptr) - 1):
         n_possible = 0
         for c in range(thin.shape[1]):
@@ -72,16 +59,16 @@ def sparse_tdot_squares(
         if n_possible > _FEW:
             for p in _span(indptr, i):
                 value = np.float64(data[p])
-                add_row(out, indices[p], value, thin, i)
-                add_row(squares, indices[p], value * value, thin, i)
+                add_row(out, 2 * indices[p], value, thin, i)
+                add_row(out, 2 * indices[p] + 1, value * value, thin, i)
             continue
         for c in range(thin.shape[1]):
             share = thin[i, c]
             if share != 0:
                 for p in _span(indptr, i):
-                    value, j = np.float64(data[p]), np.uint64(indices[p])
-                    out[j, c] += value * share
-                    squares[j, c] += value * value * share
+                    value, j = np.float64(data[p]), np.uint32(indices[p])
+                    out[2 * j, c] += value * share
+                    out[2 * j + 1, c] += value * value * share
 
 
 @kernel

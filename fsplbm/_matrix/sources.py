@@ -1,5 +1,6 @@
 """Where the blocks of a matrix live: in memory, on disk, or on a Dask cluster."""
 
+import sys
 from collections.abc import Callable, Iterator
 from functools import reduce
 from operator import add
@@ -115,7 +116,9 @@ class DaskSource(Source):
         import dask
 
         self.workers.count_pass()
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+        quiet = {"distributed.admin.large-graph-warning-threshold": "1TB"}
+        # Undoing this setting would wipe the defaults of a `distributed` that loads meanwhile.
+        with dask.config.set(quiet if "distributed" in sys.modules else {}):
             return dask.compute(*tasks, num_workers=self.workers.n_threads)
 
     def each(self, task: Task, thin: Array | None = None) -> Iterator[Array]:

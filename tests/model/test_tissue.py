@@ -6,7 +6,8 @@ from support import LAYOUTS, accuracy, fit, graph_of, lattice, matrix_of
 
 import fsplbm
 from benchmarks.counts import simulate_counts
-from fsplbm._model.tissue import components, domain_path
+from fsplbm._model.settings import Settings
+from fsplbm._model.tissue import components, domain_path, subspace
 from fsplbm._model.tissue.domains import Domains
 from fsplbm._model.tissue.mixture import Sample
 from fsplbm._model.tissue.modules import Modules
@@ -120,6 +121,29 @@ def test_large_inputs_are_searched_on_patches(monkeypatch, counts):
     monkeypatch.setattr(domain_path, "_MOST_SPOTS", 1500)
     monkeypatch.setattr(components, "_MOST_SPOTS_TO_VALIDATE", 1500)
     assert accuracy(fit(counts.copy(), "tissue")) > 0.93
+
+
+def test_a_gene_of_pure_noise_gains_little_from_its_own_echo(monkeypatch):
+    values = np.random.default_rng(0).normal(size=(10_000, 1))
+    matrix, graph = standardised(values, np.zeros(10_000, int)), graph_of(lattice(100))
+
+    def z_score(spots_of_echo):
+        monkeypatch.setattr(subspace, "_SPOTS_OF_ECHO", spots_of_echo)
+        smoother = subspace.Smoother(matrix, lambda scores: graph.surroundings(scores, 3))
+        return smoother.profiles(np.eye(1), matrix.dot(np.eye(1))).item()
+
+    assert z_score(10_000) > 30
+    assert z_score(100) == pytest.approx(z_score(10_000) / 10, abs=4)
+
+
+@pytest.mark.parametrize(("gap", "is_noise"), [(0, True), (1, False)])
+def test_blobs_made_by_pooling_are_told_from_domains(gap, is_noise):
+    points = lattice(50)
+    scores = np.random.default_rng(0).normal(size=(2500, 3)).astype(np.float32)
+    scores[:, 0] += gap * (points[:, 0] < 25)
+    graph, settings = graph_of(points), Settings.checked(fsplbm.FSpLBM(max_domains=4).get_params())
+    search = domain_path._Search(scores, graph.pool(scores, 8), graph, True, settings)
+    assert search._is_pooled_noise(search.descend(np.random.default_rng(0))[1]) == is_noise
 
 
 def test_genes_without_a_pattern_join_no_module():
