@@ -22,7 +22,9 @@ class Smoother:
         self._excess_echo = 0.0
         if matrix.n_spots > _SPOTS_OF_ECHO:
             # Hutchinson's estimate of the operator's trace.
-            signs = np.random.default_rng(0).choice(np.float32([-1, 1]), (matrix.n_spots, 1))
+            signs = np.random.default_rng(0).choice(
+                np.array([-1, 1], np.float32), (matrix.n_spots, 1)
+            )
             trace = matrix.workers.inner(signs, operator(signs)).item()
             self._excess_echo = trace * (1 - np.sqrt(_SPOTS_OF_ECHO / matrix.n_spots))
 
