@@ -42,7 +42,7 @@ def slide():
             prepare = partial(method, subset, 0, count=7, visium=True)
             resolution = peers.search(prepare(), 7)[0]
             tasks[name] = lambda prepare=prepare, resolution=resolution: prepare()(resolution)
-        seconds = median_seconds(tasks, 3)
+        seconds = median_seconds(tasks, 5)
     given, free = list(seconds.values())[:2]
     for name, own in seconds.items():
         yield {"Method": name, "Seconds": own, "÷ given": own / given, "÷ free": own / free}

@@ -41,7 +41,7 @@ def blocks(
     if not 0 < level < 1:
         raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
     stored = Stored(gather.table_of(adata, table_key), key)
-    stored.warn_if_subset("Block means and errors")
+    stored.warn_if_changed("Block means and errors")
     fitted = stored.blocks
     domains, modules = np.indices(fitted.means.shape).reshape(2, -1)
     means, errors = fitted.means.ravel(), fitted.errors.ravel()

@@ -41,6 +41,18 @@ def test_space_ranger_folders(real_data, tmp_path, name):
     assert result.obs["fsplbm_domain"].notna().all()
 
 
+def test_all_genes_and_sections(adata, tmp_path):
+    adata.var["highly_variable"] = [True, False] * 150
+    adata.obs["slide"] = ["a"] * 128 + ["b"] * 128
+    adata.write_h5ad(tmp_path / "input.h5ad")
+    assert (
+        run(tmp_path / "input.h5ad", "--out", tmp_path, "--all-genes", "--library-key", "slide")
+        == 0
+    )
+    assert anndata.read_h5ad(tmp_path / "result.h5ad").uns["fsplbm"]["n_genes"] == 300
+    assert list(pd.read_csv(tmp_path / "domains.csv")["section"]) == list(adata.obs["slide"])
+
+
 def test_the_input_is_never_overwritten(adata, tmp_path, capsys):
     adata.write_h5ad(tmp_path / "result.h5ad")
     before = (tmp_path / "result.h5ad").read_bytes()

@@ -125,3 +125,9 @@ def test_the_heatmap_shows_the_block_means(result):
         for columns in (slice(30), slice(-30, None))
     ]
     assert np.corrcoef(corners, means[::2, ::2].ravel())[0, 1] > 0.95
+
+
+def test_a_gene_that_was_filtered_out_is_read_from_raw(result):
+    result.raw = result.copy()
+    maps = [pl.spatial(part, "gene_0", show=False) for part in (result, result[:, 1:].copy())]
+    np.testing.assert_array_equal(*(ax.collections[0].get_facecolor() for ax in maps))

@@ -82,7 +82,7 @@ def test_subsets_keep_names_and_colours(result):
         "1",
         "2",
     ]
-    with pytest.warns(UserWarning, match="subset after the fit"):
+    with pytest.warns(UserWarning, match="subset or concatenated"):
         assert get.blocks(part).query("domain == '0'")["n_spots"].sum() == 0
 
 
@@ -96,6 +96,21 @@ def test_renamed_domains_are_followed(result):
         "L6",
         "L5",
     ]
+
+
+def test_labels_changed_one_by_one_rename_no_domain(result):
+    before = get.blocks(result)
+    result.obs.loc[result.obs_names[domains(result) == "2"][:-3], "fsplbm_domain"] = "0"
+    with pytest.warns(UserWarning, match="changed one by one"):
+        pd.testing.assert_frame_equal(get.blocks(result), before)
+    with pytest.warns(UserWarning, match="changed one by one"):
+        assert set(domains(fsplbm.tl.predict(result, result, copy=True))) == {"0", "1", "2"}
+
+
+def test_domains_that_share_a_name_warn(result):
+    result.obs["fsplbm_domain"] = result.obs["fsplbm_domain"].map({"0": "A", "1": "A", "2": "B"})
+    with pytest.warns(UserWarning, match="share a name"):
+        assert list(get.blocks(result)["domain"]) == list("AAAAAABBB")
 
 
 def test_lost_slots_and_newer_formats_are_explained(result):

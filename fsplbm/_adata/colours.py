@@ -21,6 +21,15 @@ def kept(adata: AnnData, name: str, where: str = "obs") -> dict[str, Any] | None
     return dict(zip(map(str, categories), colours, strict=False))
 
 
+def carry_over(
+    colours: dict[str, Any] | None, adata: AnnData, name: str, where: str = "obs"
+) -> None:
+    """Give a new column the colours of an earlier one, if they cover its categories."""
+    categories = [str(category) for category in categorical(adata, name, where).categories]
+    if colours and set(categories) <= set(colours):
+        adata.uns[f"{name}_colors"] = [colours[category] for category in categories]
+
+
 def of(
     adata: AnnData, name: str, where: str = "obs", order: list[str] | None = None
 ) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from anndata import AnnData
 from .._messages import examples, warn
 from .._model.result import Blocks, Genes, Path, Result, Tree
 from .._types import Array
+from .naming import Naming
 
 FORMAT_VERSION = 1
 
@@ -65,7 +66,7 @@ def write(
     params: dict[str, Any],
     details: dict[str, Any],
     own_graph: Any,
-    names: tuple[list[str], list[str]] | None = None,
+    names: tuple[list[str] | None, list[str] | None] = (None, None),
     predicted: bool = False,
 ) -> None:
     """Replace all that an earlier result left under `key`.
@@ -73,10 +74,8 @@ def write(
     `own_graph` is the graph that the package built, if it did. A user's graph is only referred to.
     """
     slots = Slots(key)
-    domain_names, module_names = names or (
-        [str(k) for k in range(result.n_domains)],
-        [str(m) for m in range(result.n_modules)],
-    )
+    domain_names = names[0] or [str(k) for k in range(result.n_domains)]
+    module_names = names[1] or [str(m) for m in range(result.n_modules)]
     record = {
         "format_version": FORMAT_VERSION,
         "params": {name: value for name, value in params.items() if value is not None},
@@ -158,13 +157,13 @@ def _plain(value: Any) -> Any:
 class Stored:
     """A result as it lies in an AnnData, for the spots and genes that are there now."""
 
-    def __init__(self, adata: AnnData, key: str) -> None:
+    def __init__(self, adata: AnnData, key: str, argument: str = "adata") -> None:
         self.adata, self.slots = adata, Slots(key)
         if not _is_result(adata.uns.get(key)):
             others = [name for name, value in adata.uns.items() if _is_result(value)]
             remedy = f"Pass one of these as `key`: {examples(others)}." if others else ""
             raise ValueError(
-                f"There is no result in `adata.uns[{key!r}]`. "
+                f"There is no result in `{argument}.uns[{key!r}]`. "
                 f"{remedy or 'Run `fsplbm.tl.coclust` first.'}"
             )
         self.record = _plain(adata.uns[key])
@@ -205,15 +204,23 @@ class Stored:
         return Blocks(*(self.record[f"block_{field.name}"] for field in fields(Blocks)))
 
     @cached_property
-    def domain_names(self) -> list[str]:
-        """By domain number, following any renaming of the categories."""
+    def _domain_naming(self) -> Naming:
         labels = self._slot("obs", self.slots.domain)
-        return _names(labels, self.domains, self.record["n_domains"])
+        return Naming.read(labels, self.domains, self.record["n_domains"])
 
     @cached_property
-    def module_names(self) -> list[str]:
+    def _module_naming(self) -> Naming:
         labels = self._slot("var", self.slots.module)
-        return _names(labels, self.genes.modules, self.record["n_modules"])
+        return Naming.read(labels, self.genes.modules, self.record["n_modules"])
+
+    @property
+    def domain_names(self) -> list[str]:
+        """By domain number, following any renaming of the categories."""
+        return self._domain_naming.names
+
+    @property
+    def module_names(self) -> list[str]:
+        return self._module_naming.names
 
     def module_number(self, module: str | int) -> int:
         if str(module) not in self.module_names:
@@ -227,12 +234,31 @@ class Stored:
         counts = self.adata.n_obs, self.genes.analysed.sum()
         return counts == (self.record["n_spots"], self.record["n_genes"])
 
-    def warn_if_subset(self, what: str) -> None:
+    def warn_if_changed(self, what: str) -> None:
+        """Say so if the spots, genes or labels are no longer those that `what` describe."""
         if not self.is_whole:
             warn(
-                f"The data was subset after the fit. {what} still describe all "
+                f"The data was subset or concatenated after the fit. {what} still describe the "
                 f"{self.record['n_spots']} spots and {self.record['n_genes']} genes of the fit."
             )
+        self.warn_if_edited(what)
+        for kind, names in (("domains", self.domain_names), ("modules", self.module_names)):
+            if len(set(names)) < len(names):
+                warn(
+                    f"Several {kind} now share a name. {what} keep them apart, as they were "
+                    "fitted. To fuse them in the model, use `fsplbm.tl.recut`."
+                )
+
+    def warn_if_edited(self, what: str) -> None:
+        for column, naming in (
+            (f"obs[{self.slots.domain!r}]", self._domain_naming),
+            (f"var[{self.slots.module!r}]", self._module_naming),
+        ):
+            if naming.n_edited:
+                warn(
+                    f"{naming.n_edited} labels in `{column}` were changed one by one. {what} "
+                    "follow the fit, not those changes. Keep corrections in a column of your own."
+                )
 
     @property
     def graph(self) -> Any:
@@ -280,12 +306,3 @@ class Stored:
 
     def write_enrichment(self, table: pd.DataFrame) -> None:
         self.adata.uns[self.slots.key] = {**self.adata.uns[self.slots.key], "enrichment": table}
-
-
-def _names(labels: Any, numbers: Array, count: int) -> list[str]:
-    names = [str(number) for number in range(count)]
-    values = np.asarray(labels)
-    for number, first in zip(*np.unique(numbers, return_index=True), strict=True):
-        if number >= 0 and not pd.isna(values[first]):
-            names[number] = str(values[first])
-    return names

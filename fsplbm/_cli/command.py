@@ -40,6 +40,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--flavor", choices=["tissue", "paper"], default="tissue", help="default: tissue")
     add("--beta", type=float, help="spatial smoothing; 0 for none; default: estimated")
     add("--layer", help="the layer to use instead of X")
+    add("--all-genes", action="store_true", help="even if highly variable genes are marked")
     add("--spatial-key", default="spatial", help="the coordinates in obsm; default: spatial")
     add("--library-key", help="the obs column that tells sections apart")
     add("--random-state", type=int, default=0, metavar="SEED", help="default: 0")
@@ -77,10 +78,14 @@ def _one_line(message: object) -> str:
     return " ".join(str(message).split())
 
 
-def _run(source: Path | None, folder: Path, **options: Any) -> None:
+def _run(source: Path | None, folder: Path, *, all_genes: bool, **options: Any) -> None:
     files.check_places(source, folder)
     adata = fsplbm.datasets.simulate() if source is None else files.read(source)
     log.info("Read %d spots and %d genes from %s", *adata.shape, source or "a simulation")
+    if all_genes:
+        options["mask_var"] = None
     fsplbm.tl.coclust(adata, **options)
-    files.write(adata, folder, spatial_key=options["spatial_key"])
+    files.write(
+        adata, folder, spatial_key=options["spatial_key"], library_key=options["library_key"]
+    )
     log.info("Wrote %s", folder)

@@ -46,6 +46,10 @@ def read(source: Path) -> "AnnData":
             f"{source} is a SpatialData store. Give one of its tables, as in "
             f"{source / 'tables' / 'NAME'}, or use `fsplbm.tl.coclust` in Python."
         )
+    if source.name.endswith("feature_bc_matrix.h5"):
+        raise ValueError(
+            f"{source} has no coordinates. Give the Space Ranger folder that holds it."
+        )
     try:
         return anndata.read_zarr(source) if source.is_dir() else anndata.read_h5ad(source)
     except MemoryError:
@@ -83,12 +87,14 @@ def _read_space_ranger(folder: Path) -> "AnnData":
     return adata
 
 
-def write(adata: "AnnData", folder: Path, *, spatial_key: str) -> None:
+def write(adata: "AnnData", folder: Path, *, spatial_key: str, library_key: str | None) -> None:
     """Write everything beside its final place, and move it there only when all is whole."""
     from .._adata.slots import Slots
 
     slots = Slots("fsplbm")
     domains = adata.obs[[slots.domain, slots.confidence]].set_axis(["domain", "confidence"], axis=1)
+    if library_key is not None:
+        domains = domains.assign(section=adata.obs[library_key].to_numpy())
     tables = {
         "domains": domains.rename_axis("spot").reset_index(),
         "modules": fsplbm.get.module_genes(adata),
@@ -119,7 +125,7 @@ def _write_figure(adata: "AnnData", path: Path, *, has_positions: bool) -> None:
 
 def _without_formulas(table: Any) -> Any:
     """A spreadsheet runs a CSV cell that starts like a formula, unless an apostrophe leads."""
-    names = table.columns.intersection(["spot", "gene"])
+    names = table.columns.intersection(["spot", "gene", "section"])
     return table.assign(
         **{
             name: table[name].astype(str).str.replace(r"^(?=[=+\-@\t\r])", "'", regex=True)

@@ -104,7 +104,7 @@ def warn_if_genes_are_rare(inputs: Inputs) -> None:
         warn(
             f"Only the genes in `var['highly_variable']` are used, and they hold {share:.0%} of "
             "the nonzero values. The tissue flavor weighs genes itself, and is often much more "
-            "accurate with all of them: pass `mask_var=None`."
+            "accurate with all of them: pass `mask_var=None`, or `--all-genes` to the command."
         )
 
 

@@ -13,13 +13,15 @@ from .._types import Array
 from .._workers import Workers, start_workers
 from . import paper, tissue
 from .inputs import Inputs, read_inputs, warn_if_genes_are_rare
-from .result import NO_MODULE, Result, Tree
+from .result import NO_MODULE, Genes, Result, Tree
 from .settings import LIMITS, Settings, check_n_jobs
 
 _FLAVORS: dict[str, Any] = {"tissue": tissue, "paper": paper}
 _N_STAGES = 5  # the graph, the first read, and three in either flavor
 # Below this share of the reference's gene weight, predicted labels deserve a warning.
 _FEW_SHARED = 0.5
+# Below this, they would mean nothing.
+_FEWEST_SHARED = 0.01
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ def recut(
     """Another cut through the stored path. `data.matrix` is needed only if `needs_matrix`."""
     check_n_jobs(n_jobs)
     n_domains, n_modules = counts
-    path = previous.path
+    path, keep = previous.path, (n_domains is None, n_modules is None)
     domains = previous.domains if n_domains is None else _cut(path.domains, n_domains, "domains")
     modules = (
         previous.genes.modules if n_modules is None else _cut(path.modules, n_modules, "modules")
@@ -80,7 +82,7 @@ def recut(
         if not needs_matrix(settings.flavor, n_modules):
             graph = _graph(data, settings, workers, spatial=settings.beta != 0)[0]
             result = tissue.refit_domains(previous, graph, data.sections, domains, settings)
-            return result.sorted_by_size()
+            return result.sorted_by_size(keep)
         analysed = previous.genes.analysed
         inputs = _prepare(
             replace(data, mask=analysed), settings, workers, spatial=settings.beta != 0
@@ -96,7 +98,7 @@ def recut(
         narrowed = previous.take_genes(np.flatnonzero(analysed))
         refit = _FLAVORS[settings.flavor].refit
         result = refit(narrowed, inputs, (domains, modules[analysed]), settings)
-    return result.sorted_by_size().take_genes(_positions(analysed))
+    return result.sorted_by_size(keep).take_genes(_positions(analysed))
 
 
 def needs_matrix(flavor: str, n_modules: int | None) -> bool:
@@ -120,10 +122,10 @@ def predict(
     check_n_jobs(n_jobs)
     genes = fitted.genes.take(partners)
     mask = genes.modules != NO_MODULE
-    if not mask.any():
+    if not mask.any() or _share_of_weight(genes, fitted) < _FEWEST_SHARED:
         raise ValueError(
-            "None of the reference's module genes is among the new genes. Both must name their "
-            "genes the same way: symbols or Ensembl ids, in the same letter case."
+            f"Only {mask.sum()} of the reference's module genes are among the new genes. Both must "
+            "name their genes the same way: symbols or Ensembl ids, in the same letter case."
         )
     with start_workers(n_jobs) as workers:
         spatial = is_smoothed(fitted)
@@ -135,9 +137,7 @@ def predict(
             )
         used = genes.take(np.flatnonzero(inputs.used))
         posterior, scores = _FLAVORS[settings.flavor].predict(fitted, used, inputs)
-    share = (used.weights**2 + 1e-9).sum() / (
-        (fitted.genes.weights**2).sum() + 1e-9 * len(used.weights)
-    )
+    share = _share_of_weight(used, fitted)
     log.info("Prediction uses %d genes, with %.0f%% of the weight", len(used.weights), 100 * share)
     if share < _FEW_SHARED:
         warn(
@@ -151,6 +151,10 @@ def predict(
         genes=genes,
     )
     return _outcome(result, inputs, layout)
+
+
+def _share_of_weight(genes: Genes, fitted: Result) -> float:
+    return float(((genes.weights**2).sum() + 1e-9) / ((fitted.genes.weights**2).sum() + 1e-9))
 
 
 def section_codes(labels: Any, n_spots: int, name: str) -> Array:

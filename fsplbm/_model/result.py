@@ -105,10 +105,10 @@ class Result:
         path = replace(self.path, modules=self.path.modules.take(positions))
         return replace(self, genes=self.genes.take(positions), path=path)
 
-    def sorted_by_size(self) -> "Result":
-        """Domains and modules renumbered from the largest down, without the empty ones."""
+    def sorted_by_size(self, keep: tuple[bool, bool] = (False, False)) -> "Result":
+        """Domains and modules renumbered from the largest down, but for the axes to `keep`."""
         domains = self.domains
-        rows = _by_size(domains)
+        rows = np.arange(self.n_domains) if keep[0] else _by_size(domains)
         posterior = self.posterior[:, rows].astype(np.float32)
         posterior /= posterior.sum(axis=1, keepdims=True)
         # Rounding and reordering must not hand a near tie to another domain.
@@ -116,7 +116,7 @@ class Result:
         own = (rows == domains[moved, None]).argmax(axis=1)
         posterior[moved, own] = np.nextafter(posterior[moved].max(axis=1), np.float32(1))
         modules = self.genes.modules
-        columns = _by_size(modules[modules != NO_MODULE])
+        columns = np.arange(self.n_modules) if keep[1] else _by_size(modules[modules != NO_MODULE])
         renumbering = np.full(self.n_modules + 1, NO_MODULE)
         renumbering[columns] = np.arange(len(columns))
         grid = np.ix_(rows, columns)

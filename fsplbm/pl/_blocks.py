@@ -62,6 +62,7 @@ def heatmap(
     The axes, if the figure is not shown.
     """
     stored = open_result(adata, key, table_key)
+    stored.warn_if_edited("The blocks")
     n_modules = stored.record["n_modules"]
     if genes_per_module is None:
         genes_per_module = max(10, 500 // n_modules)
@@ -121,12 +122,16 @@ def blocks(
     The axes, if the figure is not shown.
     """
     stored = open_result(adata, key, table_key)
-    stored.warn_if_subset("The block means")
+    stored.warn_if_changed("The block means")
     order = module_order(stored)
     means = stored.blocks.means[:, order]
     n_domains, n_modules = means.shape
     (panel,) = panels(ax, 1, (max(4.5, 1.8 + 0.36 * n_modules), max(3.8, 2 + 0.27 * n_domains)))
-    norm = CenteredNorm(0 if stored.params["flavor"] == "tissue" else means.mean())
+    centre = 0 if stored.params["flavor"] == "tissue" else means.mean()
+    # Differences within the errors must not fill the colour scale.
+    norm = CenteredNorm(
+        centre, max(np.abs(means - centre).max(), 2 * np.median(stored.blocks.errors))
+    )
     image = panel.imshow(
         means, cmap=cmap, norm=norm, aspect="auto", extent=(0, n_modules, n_domains, 0)
     )
@@ -136,7 +141,7 @@ def blocks(
             panel.text(
                 column + 0.5,
                 row + 0.5,
-                f"{round(mean, 1) + 0.0:.1f}" if n_modules > 8 else f"{mean:.2f}",
+                f"{round(mean, 1) + 0.0:.1f}" if n_modules > 8 else f"{round(mean, 2) + 0.0:.2f}",
                 ha="center",
                 va="center",
                 size=6.5 if n_modules > 8 else 8,

@@ -78,6 +78,10 @@ def top_genes(stored: Stored, count: int, gene_symbols: str | None) -> dict[str,
     return {name: plain(", ".join(part["gene"])) for name, part in genes.groupby("module")}
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def plain(text: object) -> str:
     """Text that matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from .._adata.slots import Stored
 from .._model.result import Tree
 from .._types import Array
-from ._canvas import domain_colours, finish, module_colours, open_result, panels, plain
+from ._canvas import counted, domain_colours, finish, module_colours, open_result, panels, plain
 
 _CHOICE: dict[str, Any] = {"color": "#c0392b", "ls": "--", "lw": 1}
 
@@ -26,7 +26,8 @@ def fusion_path(
     """Draw which clusters fuse at which γ, and why the number of domains was chosen.
 
     Each leaf is a cluster of the finest fit, with the colour and name of the domain or module that
-    most of it ended in. The dashed line is the cut that gives the final number.
+    most of it ended in. The dashed line is the cut that gives the final number. Borders are
+    refitted after each fusion, so a leaf can end in another domain than its branch.
 
     Parameters
     ----------
@@ -44,7 +45,7 @@ def fusion_path(
     """
     stored = open_result(adata, key, table_key)
     path = stored.path
-    stored.warn_if_subset("The fusions")
+    stored.warn_if_changed("The fusions")
     fused = stored.params["selection"] == "fusion"
     width = max(4.4, 1 + 0.11 * max(path.domains.n_levels, path.modules.n_levels))
     axes = panels(ax, 3 if fused else 1, (width, 3.4), ncols=3)
@@ -92,6 +93,7 @@ def convergence(
     panel.plot(np.arange(len(gains)) + 1, gains, marker="o", ms=4)
     panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     state = "converged" if trace["converged"] else "not converged"
+    state += f" at tol={stored.params['tol']:g}"
     panel.set(xlabel="iteration", ylabel="objective gained per spot", title=state)
     panel.spines[["top", "right"]].set_visible(False)
     return finish([panel], ax, show)
@@ -110,9 +112,14 @@ def draw_criterion(ax: Axes, stored: Stored) -> None:
         ax.set(ylabel="ICL, relative to the best")
     n_domains, n_modules = stored.record["n_domains"], stored.record["n_modules"]
     how = "asked for" if "n_domains" in stored.params else "chosen"
-    ax.axvline(n_domains, label=f"{n_domains} domains {how}", **_CHOICE)
+    if how == "chosen" and stored.params["flavor"] == "tissue" and any(criteria[n_domains:] > 0):
+        how += ";\nmore did not stand out from noise"
+    ax.axvline(n_domains, label=f"{counted(n_domains, 'domain')} {how}", **_CHOICE)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.set(xlabel="number of domains", title=f"{n_domains} domains × {n_modules} modules")
+    ax.set(
+        xlabel="number of domains",
+        title=f"{counted(n_domains, 'domain')} × {counted(n_modules, 'module')}",
+    )
     ax.legend(fontsize=8, edgecolor="none", framealpha=1)
     ax.spines[["top", "right"]].set_visible(False)
 

@@ -87,7 +87,8 @@ def spatial(
     adata
         An AnnData or SpatialData with a result of :func:`fsplbm.tl.coclust`.
     color
-        ``"domain"``, ``"confidence"``, a column of ``obs``, a gene, or a list of these.
+        ``"domain"``, ``"confidence"``, a column of ``obs``, a gene, or a list of these. A gene
+        that was filtered out is read from ``raw``.
     image
         Whether to draw the H&E image in ``uns["spatial"]``, if there is one, or which of them.
     size, alpha
@@ -205,6 +206,10 @@ def colour_by(
     column = {"domain": slots.domain, "confidence": slots.confidence}.get(name, name)
     if column not in adata.obs:
         matches = np.flatnonzero(gather.gene_names(adata, gene_symbols) == name)
+        if not len(matches) and layer is None and adata.raw is not None:
+            in_raw = np.flatnonzero(adata.raw.var.get(gene_symbols, adata.raw.var_names) == name)
+            if len(in_raw) == 1:
+                return _numbers(plain(name), read_columns(adata.raw.X, in_raw)[:, 0], cmap)
         if len(matches) != 1:
             raise ValueError(
                 f"`color={name!r}` is not a column of `obs`, and names {len(matches)} genes. Check "

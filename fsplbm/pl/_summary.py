@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ._blocks import blocks
-from ._canvas import finish, open_result
+from ._canvas import counted, finish, open_result
 from ._diagnostics import draw_criterion
 from ._maps import colour_by, module_layers, sections_of
 
@@ -52,9 +52,10 @@ def summary(
 
     heights = [3.9, max(3.8, 2.1 + 0.22 * record["n_domains"]), 2.3]
     figure = plt.figure(figsize=(13, sum(heights)), layout="constrained")
+    modules = stored.genes.modules[stored.genes.modules >= 0]
     figure.suptitle(
-        f"{stored.adata.n_obs:,} spots in {record['n_domains']} domains; "
-        f"{(stored.genes.modules >= 0).sum():,} genes in {record['n_modules']} modules"
+        f"{stored.adata.n_obs:,} spots in {counted(len(np.unique(stored.domains)), 'domain')}; "
+        f"{len(modules):,} genes in {counted(len(np.unique(modules)), 'module')}"
     )
     top, middle, bottom = figure.subfigures(3, height_ratios=heights, squeeze=False).flat
     upper = list(top.subplots(1, len(sections) + 1, squeeze=False)[0])

@@ -69,11 +69,12 @@ def predict(
     3
     """
     table = gather.table_of(query, table_key)
-    stored = slots.Stored(gather.table_of(reference), key)
+    stored = slots.Stored(gather.table_of(reference), key, "reference")
     key_added = key if key_added is None else key_added
     written = slots.Slots(key_added)
     written.check_writable(table, copy=copy)
     fitted = stored.whole_result()
+    stored.warn_if_edited("Predictions")
     settings = Settings.checked(asdict(replace(stored_settings(stored), graph=graph)))
     keys = Keys(layer, spatial_key, library_key, library_size_key, connectivity_key)
     data = keys.gather(query, table, spatial=pipeline.is_smoothed(fitted))
@@ -96,9 +97,7 @@ def predict(
         names=(stored.domain_names, stored.module_names),
         predicted=True,
     )
-    if chosen and set(stored.domain_names) <= set(chosen):
-        names = dict.fromkeys(stored.domain_names)
-        table.uns[f"{written.domain}_colors"] = [chosen[name] for name in names]
+    colours.carry_over(chosen, table, written.domain)
     return table if copy else None
 
 

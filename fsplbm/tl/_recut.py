@@ -3,9 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from anndata import AnnData
 
-from .._adata import gather, slots
+from .._adata import colours, gather, slots
 from .._model import pipeline
 from .._model.settings import optional_integer
 from ._shared import Keys, stored_settings, target
@@ -33,8 +34,8 @@ def recut(
         An AnnData or SpatialData with a result of :func:`coclust`. It may have been saved,
         reloaded or reordered, but not subset.
     n_domains, n_modules
-        The new numbers, up to the fit's `max_domains` and `max_modules`. One that is left out
-        stays as it is.
+        The new numbers, up to the fit's `max_domains` and `max_modules`. If one is left out,
+        those clusters keep their names and colours, though members can move in the refit.
     key
         The `key_added` of the fit.
     key_added
@@ -64,7 +65,8 @@ def recut(
     table = gather.table_of(adata, table_key)
     stored = slots.Stored(table, key)
     key_added = key if key_added is None else key_added
-    slots.Slots(key_added).check_writable(table, copy=copy)
+    written = slots.Slots(key_added)
+    written.check_writable(table, copy=copy)
     previous, settings, keys = stored.whole_result(), stored_settings(stored), Keys.of(stored)
     if pipeline.needs_matrix(settings.flavor, counts[1]):
         data = keys.gather(adata, table, spatial=False)
@@ -77,13 +79,29 @@ def recut(
     asked = {
         name: count for name, count in zip(("n_domains", "n_modules"), counts, strict=True) if count
     }
+    names = (
+        None if n_domains else stored.domain_names,
+        None if n_modules else stored.module_names,
+    )
+    palettes = (
+        None if n_domains else colours.kept(table, stored.slots.domain),
+        None if n_modules else colours.kept(table, stored.slots.module, "var"),
+    )
+    details = {name: stored.record[name] for name in ("values", "layout", "n_passes")}
+    if "enrichment" in stored.record and np.array_equal(
+        result.genes.modules, previous.genes.modules
+    ):
+        details["enrichment"] = stored.enrichment
     table = target(table, copy=copy)
     slots.write(
         table,
         key_added,
         result,
         params=stored.params | asked,
-        details={name: stored.record[name] for name in ("values", "layout", "n_passes")},
+        details=details,
         own_graph=data.connectivity if keys.connectivity_key is None else None,
+        names=names,
     )
+    colours.carry_over(palettes[0], table, written.domain)
+    colours.carry_over(palettes[1], table, written.module, "var")
     return table if copy else None

@@ -27,6 +27,24 @@ def test_recutting_domains_needs_no_matrix_and_keeps_the_modules():
     assert fsplbm.metrics.misclassification_rate(domains(adata, "two"), domains(adata)) < 0.02
 
 
+def test_recut_keeps_the_names_and_colours_of_the_other_axis(result):
+    result.obs["fsplbm_domain"] = result.obs["fsplbm_domain"].cat.rename_categories(list("abc"))
+    result.uns["fsplbm_domain_colors"] = ["#111111", "#222222", "#333333"]
+    fsplbm.tl.recut(result, n_modules=2, key_added="two")
+    assert np.mean(domains(result, "two") == domains(result)) > 0.95
+    assert result.uns["two_domain_colors"] == result.uns["fsplbm_domain_colors"]
+
+
+def test_enrichment_lasts_as_long_as_the_modules():
+    adata = fitted("tissue")
+    fsplbm.tl.enrich(adata, {"term": adata.var_names[adata.var["true_module"] == "0"]})
+    before = fsplbm.get.enrichment(adata)
+    fsplbm.tl.recut(adata, 2)
+    assert fsplbm.get.enrichment(adata).equals(before)
+    fsplbm.tl.recut(adata, n_modules=2)
+    assert "enrichment" not in adata.uns["fsplbm"]
+
+
 def test_recut_follows_reordering(result):
     rng = np.random.default_rng(0)
     adata = result[rng.permutation(256)][:, rng.permutation(300)].copy()
@@ -89,5 +107,10 @@ def test_predict_explains_names_that_do_not_match(result):
     query.var_names = query.var_names.str.upper()
     with refused(query, "letter case"):
         fsplbm.tl.predict(query, result)
+    query.var_names = [*result.var_names[:1], *query.var_names[1:]]
+    with refused(query, "letter case"):
+        fsplbm.tl.predict(query, result)
+    with refused(result, "no result in `reference"):
+        fsplbm.tl.predict(result, query)
     with pytest.warns(UserWarning, match="shared genes carry"):
         fsplbm.tl.predict(replica()[:, :60].copy(), result)
