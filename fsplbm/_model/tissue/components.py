@@ -14,7 +14,9 @@ from ..._types import Array
 from .standard import Standardised
 from .subspace import Smoother, directions, orthonormal
 
-_MOST_COMPONENTS = 16
+# More spots can support more patterns: one for every so many, within a range.
+_SPOTS_PER_COMPONENT = 300
+_FEWEST_COMPONENTS, _MOST_COMPONENTS = 16, 20
 _ITERATIONS = 4
 _FOLDS = 5
 _HELD_OUT_WANTED = 600
@@ -41,7 +43,8 @@ def find_components(
 ) -> Components:
     # These draws only start a numerical iteration, so they do not follow `random_state`.
     rng = np.random.default_rng(0)
-    width = min(_MOST_COMPONENTS, matrix.n_genes)
+    width = max(matrix.n_spots // _SPOTS_PER_COMPONENT, _FEWEST_COMPONENTS)
+    width = min(width, _MOST_COMPONENTS, matrix.n_genes)
     if graph.has_edges and (found := _spatial(matrix, graph, pooling, width, rng)):
         return found
     return _principal(matrix, n_detected, width, rng)
