@@ -6,6 +6,7 @@ short, so the vector instructions are spelt out. That more than halves the time 
 
 import math
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 import numba
@@ -65,6 +66,10 @@ class _Emitter:
         start = builder.bitcast(start, self.vector.as_pointer())
         return [builder.gep(start, [position]) for position in positions]
 
+    def register(self, slot: Any) -> Any:
+        """A local copy of a vector."""
+        return cgutils.alloca_once_value(self.builder, self.builder.load(slot, align=4))
+
     def add(self, targets: list[Any], factor: Any, sources: list[Any]) -> None:
         builder, factors = self.builder, ir.Constant(self.vector, None)
         for lane in range(self.vector.count):
@@ -115,29 +120,75 @@ def _add_row(_: Any, target: Any, row: Any, factor: Any, source: Any, source_row
     return numba.void(target, numba.intp, target.dtype, source, numba.intp), generate
 
 
-def _add_rows(_: Any, target: Any, row: Any, factors: Any, source: Any, source_rows: Any) -> Any:
-    """`target[row] += factors @ source[source_rows]`, with the running sums kept in registers."""
-    if not _match(target, source) or not factors.layout == source_rows.layout == "C":
-        return None
+def _weighted_sums(n_powers: int) -> Any:
+    """`target[row + p - 1] += factors**p @ source[source_rows]` for p from 1 to `n_powers`.
 
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
-        code = _Emitter(context, builder, (target, args[0]))
-        n_terms = context.make_array(factors)(context, builder, args[2]).nitems
+    The running sums stay in registers, and each source row is read once.
+    """
 
-        def emit(positions: list[Any]) -> None:
-            slots = code.slots((target, args[0]), args[1], positions)
-            sums = [cgutils.alloca_once_value(builder, builder.load(at, align=4)) for at in slots]
-            with cgutils.for_range(builder, n_terms) as term:
-                source_row = code.item((source_rows, args[4]), term.index, numba.intp)
-                factor = code.item((factors, args[2]), term.index, target.dtype)
-                code.add(sums, factor, code.slots((source, args[3]), source_row, positions))
-            for total, slot in zip(sums, slots, strict=True):
-                builder.store(builder.load(total), slot, align=4)
+    def typed(_: Any, target: Any, row: Any, factors: Any, source: Any, source_rows: Any) -> Any:
+        if not _match(target, source) or not factors.layout == source_rows.layout == "C":
+            return None
 
-        code.across_row(emit)
+        def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+            code = _Emitter(context, builder, (target, args[0]))
+            n_terms = context.make_array(factors)(context, builder, args[2]).nitems
+            rows = [builder.add(args[1], args[1].type(p)) for p in range(n_powers)]
 
-    return numba.void(target, numba.intp, factors, source, source_rows), generate
+            def emit(positions: list[Any]) -> None:
+                slots = [code.slots((target, args[0]), row, positions) for row in rows]
+                sums = [[code.register(slot) for slot in row] for row in slots]
+                with cgutils.for_range(builder, n_terms) as term:
+                    source_row = code.item((source_rows, args[4]), term.index, numba.intp)
+                    sources = code.slots((source, args[3]), source_row, positions)
+                    power = factor = code.item((factors, args[2]), term.index, target.dtype)
+                    for totals in sums:
+                        code.add(totals, power, sources)
+                        power = builder.fmul(power, factor)
+                for total, slot in zip(chain(*sums), chain(*slots), strict=True):
+                    builder.store(builder.load(total), slot, align=4)
+
+            code.across_row(emit)
+
+        return numba.void(target, numba.intp, factors, source, source_rows), generate
+
+    return intrinsic(typed)
+
+
+def _weighted_copies(n_powers: int) -> Any:
+    """The transpose of `_weighted_sums`: one source row goes into many target rows.
+
+    Power p of `factors[t]` weighs the copy in `target[n_powers * rows[t] + p - 1]`.
+    """
+
+    def typed(_: Any, target: Any, rows: Any, factors: Any, source: Any, source_row: Any) -> Any:
+        if not _match(target, source) or not factors.layout == rows.layout == "C":
+            return None
+
+        def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+            code = _Emitter(context, builder, (target, args[0]))
+            n_terms = context.make_array(factors)(context, builder, args[2]).nitems
+
+            def emit(positions: list[Any]) -> None:
+                slots = code.slots((source, args[3]), args[4], positions)
+                sources = [code.register(slot) for slot in slots]
+                with cgutils.for_range(builder, n_terms) as term:
+                    row = code.item((rows, args[1]), term.index, numba.intp)
+                    row = builder.mul(row, row.type(n_powers))
+                    power = factor = code.item((factors, args[2]), term.index, target.dtype)
+                    for _ in range(n_powers):
+                        code.add(code.slots((target, args[0]), row, positions), power, sources)
+                        row, power = builder.add(row, row.type(1)), builder.fmul(power, factor)
+
+            code.across_row(emit)
+
+        return numba.void(target, rows, factors, source, numba.intp), generate
+
+    return intrinsic(typed)
 
 
 add_row: Any = intrinsic(_add_row)
-add_rows: Any = intrinsic(_add_rows)
+add_rows = _weighted_sums(1)
+add_rows_and_squares = _weighted_sums(2)
+spread_row = _weighted_copies(1)
+spread_row_and_squares = _weighted_copies(2)

@@ -23,14 +23,14 @@ class SparseBlock:
         return self.data, self.indices, self.indptr
 
     def product(self, thin: Array, *, transposed: bool, squares: bool) -> Array:
-        width = thin.shape[1]
-        if not transposed:
-            out = aligned_zeros((1 + squares, len(self.indptr) - 1, width), thin.dtype)
-            (kernels.sparse_dot_squares if squares else kernels.sparse_dot)(*self._csr, thin, *out)
-            return out
-        out = aligned_zeros((self.n_columns * (1 + squares), width), thin.dtype)
-        (kernels.sparse_tdot_squares if squares else kernels.sparse_tdot)(*self._csr, thin, out)
-        return out.reshape(self.n_columns, -1, width).swapaxes(0, 1)
+        height, width = self.n_columns if transposed else len(self.indptr) - 1, thin.shape[1]
+        out = aligned_zeros((height * (1 + squares), width), thin.dtype)
+        if transposed:
+            multiply = kernels.sparse_tdot_squares if squares else kernels.sparse_tdot
+        else:
+            multiply = kernels.sparse_dot_squares if squares else kernels.sparse_dot
+        multiply(*self._csr, thin, out)
+        return out.reshape(height, 1 + squares, width).swapaxes(0, 1)
 
     def moments(self, groups: Array, n_groups: int) -> Array:
         out = np.zeros((2, n_groups, self.n_columns))

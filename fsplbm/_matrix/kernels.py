@@ -3,11 +3,11 @@
 import numpy as np
 
 from .._jit import kernel
-from .._rows import add_row, add_rows
+from .._rows import add_rows, add_rows_and_squares, spread_row, spread_row_and_squares
 from .._types import Array
 
 _TILE_ENTRIES = 1 << 17
-_FEW = 2
+_FEW = 3
 
 
 @kernel
@@ -24,24 +24,18 @@ def sparse_dot(data: Array, indices: Array, indptr: Array, thin: Array, out: Arr
 
 
 @kernel
-def sparse_dot_squares(
-    data: Array, indices: Array, indptr: Array, thin: Array, out: Array, squares: Array
-) -> None:
-    buffer = np.empty(len(thin))
+def sparse_dot_squares(data: Array, indices: Array, indptr: Array, thin: Array, out: Array) -> None:
+    """Spot i's sums go to row 2i and its squares to the next."""
     for i in range(len(indptr) - 1):
         start, stop = indptr[i], indptr[i + 1]
-        values, squared = data[start:stop], buffer[: stop - start]
-        for p in range(len(values)):
-            squared[p] = np.float64(values[p]) ** 2
-        add_rows(out, i, values, thin, indices[start:stop])
-        add_rows(squares, i, squared, thin, indices[start:stop])
+        add_rows_and_squares(out, 2 * i, data[start:stop], thin, indices[start:stop])
 
 
 @kernel
 def sparse_tdot(data: Array, indices: Array, indptr: Array, thin: Array, out: Array) -> None:
     for i in range(len(indptr) - 1):
-        for p in _span(indptr, i):
-            add_row(out, indices[p], data[p], thin, i)
+        start, stop = indptr[i], indptr[i + 1]
+        spread_row(out, indices[start:stop], data[start:stop], thin, i)
 
 
 @kernel
@@ -52,23 +46,25 @@ def sparse_tdot_squares(
 
     Only the domains that a spot may belong to cost time, and a settled spot costs none.
     """
+    by_domain = np.zeros((thin.shape[1], len(out)))  # one domain's sums fit the nearest cache
     for i in range(len(indptr) - 1):
         n_possible = 0
         for c in range(thin.shape[1]):
             n_possible += thin[i, c] != 0
         if n_possible > _FEW:
-            for p in _span(indptr, i):
-                value = np.float64(data[p])
-                add_row(out, 2 * indices[p], value, thin, i)
-                add_row(out, 2 * indices[p] + 1, value * value, thin, i)
+            start, stop = indptr[i], indptr[i + 1]
+            spread_row_and_squares(out, indices[start:stop], data[start:stop], thin, i)
             continue
         for c in range(thin.shape[1]):
-            share = thin[i, c]
+            share, sums = thin[i, c], by_domain[c]
             if share != 0:
                 for p in _span(indptr, i):
                     value, j = np.float64(data[p]), np.uint32(indices[p])
-                    out[2 * j, c] += value * share
-                    out[2 * j + 1, c] += value * value * share
+                    sums[2 * j] += value * share
+                    sums[2 * j + 1] += value * value * share
+    for row in range(len(out)):
+        for c in range(thin.shape[1]):
+            out[row, c] += by_domain[c, row]
 
 
 @kernel

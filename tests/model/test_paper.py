@@ -6,6 +6,7 @@ from scipy.stats import norm
 from support import LAYOUTS, accuracy, matrix_of
 
 import fsplbm
+from fsplbm import _workers
 from fsplbm._model.paper.admm import Fusion
 from fsplbm._model.paper.path import follow_path
 from fsplbm._model.paper.vem import Data, Model
@@ -38,7 +39,8 @@ def log_densities(values, rows, columns):
 
 
 @LAYOUTS
-def test_steps_and_elbo_equal_the_papers_formulas(layout):
+def test_steps_and_elbo_equal_the_papers_formulas(layout, monkeypatch):
+    monkeypatch.setattr(_workers, "_ROWS_PER_TASK", 16)  # several tasks
     values, model = random_model(layout)
     for _ in range(3):  # later rounds update the genes' sums in place
         rows, columns = model.rows, model.columns

@@ -155,20 +155,26 @@ class Model:
     def _refresh(self) -> None:
         """The M-step: parameters follow from the statistics."""
         sizes = column_sums(self.rows), column_sums(self.columns)
-        self.statistics = BlockStatistics(*sizes, self.rows.T @ self.spot_sums, self.data.floor)
+        parts = self.data.matrix.workers.over_rows(
+            len(self.rows), lambda spots: self.rows[spots].T @ self.spot_sums[:, spots]
+        )
+        self.statistics = BlockStatistics(*sizes, sum(parts[1:], parts[0]), self.data.floor)
 
-    def spot_evidence(self) -> Array:
-        blocks = self.statistics
-        return row_evidence(self.spot_sums, blocks.column_sizes, blocks.means, blocks.variances)
+    def spot_evidence(self, spots: slice = slice(None)) -> Array:
+        blocks, sums = self.statistics, self.spot_sums[:, spots]
+        return row_evidence(sums, blocks.column_sizes, blocks.means, blocks.variances)
 
     def set_rows(self, rows: Array) -> None:
         self.rows = rows
         self._refresh()
 
     def update_rows(self) -> None:
-        rows = self.spot_evidence()
-        rows += log_shares(self.statistics.row_sizes)
-        self.data.matrix.workers.over_rows(len(rows), lambda part: softmax(rows[part]))
+        rows, prior = np.empty(self.rows.shape), log_shares(self.statistics.row_sizes)
+
+        def update(spots: slice) -> None:
+            softmax(np.add(self.spot_evidence(spots), prior, out=rows[spots]))
+
+        self.data.matrix.workers.over_rows(len(rows), update)
         self.set_rows(rows)
 
     def gene_sums(self) -> Array:
