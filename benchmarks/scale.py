@@ -96,7 +96,7 @@ def threads():
     for kind, (simulate, sizes) in SIZES.items():
         adata = simulate(sizes[-1])
         tasks = {jobs: partial(fit, adata, n_jobs=jobs, key_added=f"on_{jobs}") for jobs in (1, 2)}
-        seconds = median_seconds(tasks, 2)
+        seconds = median_seconds(tasks, 5)
         start = time.perf_counter()
         fsplbm.pl.spatial(adata, key="on_2", show=False).figure.canvas.draw()
         yield {

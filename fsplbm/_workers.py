@@ -70,6 +70,12 @@ class Workers:
         self.over_rows(len(tall), multiply)
         return out
 
+    def scale_rows(self, tall: Array, factors: Array, out: Array | None = None) -> Array:
+        """`tall * factors`, with one factor a row."""
+        scaled = np.empty_like(tall) if out is None else out
+        self.over_rows(len(tall), lambda rows: np.multiply(tall[rows], factors[rows], scaled[rows]))
+        return scaled
+
     def announce(self, stage: str) -> None:
         """Move the progress bar on to the next stage."""
         if self._bar is not None:

@@ -14,6 +14,7 @@ from .._workers import Workers
 
 _SPOTS_PER_PATCH = 30
 _SPOTS_IN_CACHE = 10_000
+_SPOTS_TO_CHECK = 5000
 
 
 class Graph:
@@ -73,14 +74,17 @@ class Graph:
         Cells often come in random order, and then every step along an edge misses the cache.
         """
         spots = np.arange(self.n_spots, dtype=np.int32)
-        rows = np.repeat(spots, self.degrees)
-        if not self.has_edges or np.abs(rows - self.indices).mean() < _SPOTS_IN_CACHE:
+        stride = -(-self.n_spots // _SPOTS_TO_CHECK)
+        some = self.adjacency[::stride].tocoo()
+        if np.abs(some.row * stride - some.col).sum(dtype=np.int64) <= some.nnz * _SPOTS_IN_CACHE:
             return spots, spots, self.indptr, self.indices
         order = reverse_cuthill_mckee(self.adjacency, symmetric_mode=True)
         position = np.empty_like(order)
         position[order] = spots
-        reordered = self.adjacency[order]
-        return order, position, reordered.indptr.astype(np.int64), position[reordered.indices]
+        indptr = np.concatenate([[0], np.cumsum(self.degrees[order])])
+        indices = np.empty_like(self.indices)
+        self._run(_renumber, self.indptr, self.indices, order, position, indptr, indices)
+        return order, position, indptr, indices
 
     @cached_property
     def independent_sets(self) -> list[Array]:
@@ -115,6 +119,23 @@ def _copy(values: Array, order: Array, out: Array, start: int, stop: int) -> Non
         source, target = values[order[i]], out[i]
         for c in range(width):
             target[c] = source[c]
+
+
+@kernel
+def _renumber(
+    indptr: Array,
+    indices: Array,
+    order: Array,
+    position: Array,
+    new_indptr: Array,
+    new_indices: Array,
+    start: int,
+    stop: int,
+) -> None:
+    for i in range(start, stop):
+        offset = indptr[order[i]] - new_indptr[i]
+        for p in range(new_indptr[i], new_indptr[i + 1]):
+            new_indices[p] = position[indices[p + offset]]
 
 
 @kernel

@@ -42,7 +42,7 @@ def cheapest_pair(costs: Array) -> tuple[int, int]:
 
 
 @kernel
-def _best_columns(affinity: Array) -> Array:
+def best_columns(affinity: Array) -> Array:
     """`affinity.argmax(axis=1)`, which NumPy is slow at for short rows."""
     labels = np.zeros(len(affinity), np.intp)
     for i in range(len(affinity)):
@@ -56,7 +56,7 @@ def _best_columns(affinity: Array) -> Array:
 
 def labels_using_all(affinity: Array) -> Array:
     """Each row's best column; a column that no row prefers takes the row that likes it most."""
-    labels = _best_columns(affinity)
+    labels = best_columns(affinity)
     sizes = np.bincount(labels, minlength=affinity.shape[1])
     for empty in np.flatnonzero(sizes == 0):
         row = np.where(sizes[labels] > 1, affinity[:, empty], -np.inf).argmax()

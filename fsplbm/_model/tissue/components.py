@@ -92,9 +92,8 @@ def _learn(
     """Gene combinations on which training spots most resemble their surroundings."""
 
     def around(values: Array) -> Array:
-        nearby = _surroundings(graph, values * training)
-        nearby *= training
-        return nearby
+        nearby = _surroundings(graph, graph.workers.scale_rows(values, training))
+        return graph.workers.scale_rows(nearby, training, out=nearby)
 
     smoother, weights = Smoother(matrix, around), _gene_weights(matrix, None)
     coefficients = rng.normal(size=(matrix.n_genes, width)) * np.sqrt(weights)[:, None]

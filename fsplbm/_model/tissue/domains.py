@@ -12,7 +12,7 @@ from ..._jit import kernel
 from ..._types import Array
 from ..._workers import Workers
 from .. import potts
-from ..partitions import entropy, one_hot
+from ..partitions import best_columns, entropy, one_hot
 from .mixture import Gaussians
 from .sections import Sections
 
@@ -151,7 +151,7 @@ class Domains:
         posterior = self.posterior.copy()
         change = potts.sweep(self.graph, evidence, self.beta, posterior)
         # A domain is never smoothed away: its number was chosen, or asked for.
-        if not np.bincount(posterior.argmax(axis=1), minlength=posterior.shape[1]).all():
+        if not np.bincount(best_columns(posterior), minlength=posterior.shape[1]).all():
             posterior, change = self.posterior, 0.0
         self.posterior = self.looks = posterior
         if self.strays:
@@ -166,14 +166,16 @@ class Domains:
 
     def objective(self) -> float:
         """The terms of the objective that involve the domains."""
+        workers, posterior = self.graph.workers, self.posterior
         evidence, _, omitted = self._evidence()
         n_spots = len(evidence)
         shifted = self.second_moment + self.shifts.T * self.sections.sizes @ self.shifts / n_spots
         # The scores' own squares are counted with the genes' noise, and are taken back here.
         shared = self.model.shared_term(shifted) + np.trace(self.second_moment) / 2
-        fit = np.trace(self.graph.workers.inner(self.posterior, evidence)) + omitted
-        smoothness = self.beta * potts.agreement(self.graph, self.posterior) if self.beta else 0.0
-        return float(n_spots * shared + fit + entropy(self.posterior) + smoothness)
+        fit = np.trace(workers.inner(posterior, evidence)) + omitted
+        smoothness = self.beta * potts.agreement(self.graph, posterior) if self.beta else 0.0
+        doubt = sum(workers.over_rows(n_spots, lambda rows: entropy(posterior[rows])))
+        return float(n_spots * shared + fit + doubt + smoothness)
 
     def activities(self) -> tuple[Array, Array]:
         """Each spot's expected module activity, centred by section, and the summed squares."""
