@@ -5,7 +5,8 @@ short, so the vector instructions are spelt out. That more than halves the time 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import chain
 from typing import Any
 
@@ -55,9 +56,20 @@ class _Emitter:
     def _array(self, typed: tuple[Any, Any]) -> Any:
         return self.context.make_array(typed[0])(self.context, self.builder, typed[1])
 
-    def item(self, typed: tuple[Any, Any], position: Any, dtype: Any) -> Any:
+    def _item(self, typed: tuple[Any, Any], position: Any, dtype: Any) -> Any:
         value = self.builder.load(self.builder.gep(self._array(typed).data, [position]))
         return self.context.cast(self.builder, value, typed[0].dtype, dtype)
+
+    @contextmanager
+    def terms(
+        self, rows: tuple[Any, Any], factors: tuple[Any, Any], n_powers: int
+    ) -> Iterator[tuple[Any, list[Any]]]:
+        """A loop over the terms, giving each one's row and the powers of its factor."""
+        with cgutils.for_range(self.builder, self._array(factors).nitems) as term:
+            powers = [self._item(factors, term.index, self.dtype)]
+            while len(powers) < n_powers:
+                powers.append(self.builder.fmul(powers[-1], powers[0]))
+            yield self._item(rows, term.index, numba.intp), powers
 
     def slots(self, typed: tuple[Any, Any], row: Any, positions: list[Any]) -> list[Any]:
         """Pointers to some of the vectors of a row."""
@@ -132,19 +144,16 @@ def _weighted_sums(n_powers: int) -> Any:
 
         def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
             code = _Emitter(context, builder, (target, args[0]))
-            n_terms = context.make_array(factors)(context, builder, args[2]).nitems
+            terms = (source_rows, args[4]), (factors, args[2])
             rows = [builder.add(args[1], args[1].type(p)) for p in range(n_powers)]
 
             def emit(positions: list[Any]) -> None:
                 slots = [code.slots((target, args[0]), row, positions) for row in rows]
                 sums = [[code.register(slot) for slot in row] for row in slots]
-                with cgutils.for_range(builder, n_terms) as term:
-                    source_row = code.item((source_rows, args[4]), term.index, numba.intp)
+                with code.terms(*terms, n_powers) as (source_row, powers):
                     sources = code.slots((source, args[3]), source_row, positions)
-                    power = factor = code.item((factors, args[2]), term.index, target.dtype)
-                    for totals in sums:
+                    for totals, power in zip(sums, powers, strict=True):
                         code.add(totals, power, sources)
-                        power = builder.fmul(power, factor)
                 for total, slot in zip(chain(*sums), chain(*slots), strict=True):
                     builder.store(builder.load(total), slot, align=4)
 
@@ -167,18 +176,15 @@ def _weighted_copies(n_powers: int) -> Any:
 
         def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
             code = _Emitter(context, builder, (target, args[0]))
-            n_terms = context.make_array(factors)(context, builder, args[2]).nitems
 
             def emit(positions: list[Any]) -> None:
                 slots = code.slots((source, args[3]), args[4], positions)
                 sources = [code.register(slot) for slot in slots]
-                with cgutils.for_range(builder, n_terms) as term:
-                    row = code.item((rows, args[1]), term.index, numba.intp)
-                    row = builder.mul(row, row.type(n_powers))
-                    power = factor = code.item((factors, args[2]), term.index, target.dtype)
-                    for _ in range(n_powers):
-                        code.add(code.slots((target, args[0]), row, positions), power, sources)
-                        row, power = builder.add(row, row.type(1)), builder.fmul(power, factor)
+                with code.terms((rows, args[1]), (factors, args[2]), n_powers) as (row, powers):
+                    first = builder.mul(row, row.type(n_powers))
+                    for offset, power in enumerate(powers):
+                        into = builder.add(first, row.type(offset))
+                        code.add(code.slots((target, args[0]), into, positions), power, sources)
 
             code.across_row(emit)
 

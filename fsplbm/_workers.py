@@ -53,8 +53,8 @@ class Workers:
         return list(self.map(function, even_slices(n_rows, -(-n_rows // _ROWS_PER_TASK))))
 
     def inner(self, left: Array, right: Array) -> Array:
-        """`left.T @ right` for tall arrays, summed in double precision."""
-        parts = self.over_rows(len(left), lambda rows: left[rows].T @ right[rows])
+        """`left.T @ right` for tall arrays, summed in double precision. `right` may be a stack."""
+        parts = self.over_rows(len(left), lambda rows: left[rows].T @ right[..., rows, :])
         return np.array(parts, np.float64).sum(axis=0)
 
     def times(self, tall: Array, small: Array, shift: Array | None = None) -> Array:

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from .._messages import log, warn
 from .._types import Array
 from .._workers import Workers
+from .graph import Graph
 from .layout import find_layout, flatten, from_visium_indices
 
 KINDS = ("auto", "hexagonal", "square", "knn")
@@ -29,7 +30,8 @@ def build_adjacency(
     adjacency = parts[0][0]
     if len(parts) > 1:
         stacked = sparse.block_diag([part for part, _ in parts], format="csr")
-        adjacency = _renumbered(stacked, np.concatenate(members))
+        _, indptr, indices = Graph(stacked, workers).reordered(np.argsort(np.concatenate(members)))
+        adjacency = sparse.csr_matrix((stacked.data, indices, indptr), stacked.shape)  # all ones
     if adjacency.nnz == 0:
         raise ValueError(
             "No two spots are neighbours: within each section the coordinates are all the same. "
@@ -123,13 +125,6 @@ def _nearest(tree: KDTree, count: int, workers: Workers) -> sparse.csr_matrix:
     workers.over_rows(tree.n, search)
     starts = np.arange(tree.n + 1) * count
     return sparse.csr_matrix((distances.ravel(), closest.ravel(), starts), (tree.n, tree.n))
-
-
-def _renumbered(adjacency: sparse.csr_matrix, spots: Array) -> sparse.csr_matrix:
-    """The graph whose node `spots[i]` is node `i` of `adjacency`."""
-    rows = adjacency[np.argsort(spots)]
-    indices = spots.astype(rows.indices.dtype)[rows.indices]
-    return sparse.csr_matrix((rows.data, indices, rows.indptr), shape=rows.shape)
 
 
 def _expand(among_sites: sparse.csr_matrix, site_of: Array) -> sparse.csr_matrix:

@@ -73,18 +73,22 @@ class Graph:
 
         Cells often come in random order, and then every step along an edge misses the cache.
         """
-        spots = np.arange(self.n_spots, dtype=np.int32)
         stride = -(-self.n_spots // _SPOTS_TO_CHECK)
         some = self.adjacency[::stride].tocoo()
         if np.abs(some.row * stride - some.col).sum(dtype=np.int64) <= some.nnz * _SPOTS_IN_CACHE:
+            spots = np.arange(self.n_spots, dtype=np.int32)
             return spots, spots, self.indptr, self.indices
         order = reverse_cuthill_mckee(self.adjacency, symmetric_mode=True)
+        return order, *self.reordered(order)
+
+    def reordered(self, order: Array) -> tuple[Array, Array, Array]:
+        """The inverse of `order`, and `indptr` and `indices` with spot `order[i]` as node i."""
         position = np.empty_like(order)
-        position[order] = spots
+        position[order] = np.arange(self.n_spots)
         indptr = np.concatenate([[0], np.cumsum(self.degrees[order])])
         indices = np.empty_like(self.indices)
         self._run(_renumber, self.indptr, self.indices, order, position, indptr, indices)
-        return order, position, indptr, indices
+        return position, indptr, indices
 
     @cached_property
     def independent_sets(self) -> list[Array]:

@@ -155,10 +155,8 @@ class Model:
     def _refresh(self) -> None:
         """The M-step: parameters follow from the statistics."""
         sizes = column_sums(self.rows), column_sums(self.columns)
-        parts = self.data.matrix.workers.over_rows(
-            len(self.rows), lambda spots: self.rows[spots].T @ self.spot_sums[:, spots]
-        )
-        self.statistics = BlockStatistics(*sizes, sum(parts[1:], parts[0]), self.data.floor)
+        sums = self.data.matrix.workers.inner(self.rows, self.spot_sums)
+        self.statistics = BlockStatistics(*sizes, sums, self.data.floor)
 
     def spot_evidence(self, spots: slice = slice(None)) -> Array:
         blocks, sums = self.statistics, self.spot_sums[:, spots]
