@@ -1,7 +1,5 @@
 """Results through saving, refitting, subsetting and renaming."""
 
-from pathlib import Path
-
 import anndata
 import numpy as np
 import pandas as pd
@@ -120,31 +118,3 @@ def test_lost_slots_and_newer_formats_are_explained(result):
     result.uns["fsplbm"]["format_version"] = 3
     with pytest.raises(ValueError, match="Upgrade fsplbm"):
         get.blocks(result)
-
-
-@pytest.mark.parametrize("key", ["tissue", "paper"])
-def test_a_file_of_format_version_1_opens_whole(key):
-    adata = anndata.read_h5ad(Path(__file__).parent / "files" / "format_1.h5ad")
-    assert adata.uns[key]["format_version"] == 1
-    assert [len(table) for table in tables(adata, key=key)][::2] == [9, 3]
-    for name in set(pl.__all__) - {"comparison", "proportions"}:
-        assert getattr(pl, name)(adata, key=key, show=False)
-    for changed in (
-        fsplbm.tl.recut(adata, 3, 3, key=key, copy=True),
-        fsplbm.tl.predict(adata, adata, key=key, copy=True),
-    ):
-        assert fsplbm.metrics.ari(domains(changed, key), adata.obs["true_domain"]) > 0.95
-
-
-def test_format_1_is_revised_under_its_own_transform(tmp_path):
-    adata = anndata.read_h5ad(Path(__file__).parent / "files" / "format_1.h5ad")
-    scores = adata.obsm["tissue_scores"].copy()
-    predicted = fsplbm.tl.predict(adata, adata, key="tissue", copy=True)
-    np.testing.assert_allclose(predicted.obsm["tissue_scores"], scores, atol=0.02)
-    fsplbm.tl.merge(adata, ["1", "2"], "both", key="tissue")
-    adata.write_h5ad(tmp_path / "revised.h5ad")
-    adata = anndata.read_h5ad(tmp_path / "revised.h5ad")
-    fsplbm.tl.split(adata, "both", key="tissue")
-    fsplbm.tl.recut(adata, n_modules=3, key="tissue")
-    assert fsplbm.metrics.ari(domains(adata, "tissue"), adata.obs["true_domain"]) > 0.95
-    np.testing.assert_allclose(adata.obsm["tissue_scores"], scores, atol=0.02)

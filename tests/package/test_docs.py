@@ -6,7 +6,7 @@ import pytest
 
 from fsplbm._messages import log
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = {
     page.name: examples
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
