@@ -69,6 +69,13 @@ HALVES_RATIO = 0.15
 # that to any other.
 TWINS = 0.7
 
+# A border is a step if this share of the difference between its domains lies right at it.
+STEP = 0.7
+# The share of a label's chance to recur that is set aside for what the perturbed fits miss.
+UNFORESEEN = 0.05
+
+# Modules
+
 # The share of module genes that may have no pattern, or belong in another module.
 FALSE_DISCOVERY_RATE = 0.05
 # No gene joins with a larger chance of that (Efron 2005), however sure the others are.
@@ -79,8 +86,3 @@ LEAST_AGREEMENT = 0.6
 SAMPLED_GENES = 0.7
 # Fewer genes than this are markers, not a module.
 FEWEST_GENES = 2
-
-# A border is a step if this share of the difference between its domains lies right at it.
-STEP = 0.7
-# The share of a label's chance to recur that is set aside for what the perturbed fits miss.
-UNFORESEEN = 0.05

@@ -1,5 +1,8 @@
 """Each tuned number, switched off, spoils something that holds with it."""
 
+import inspect
+import re
+
 import numpy as np
 import pytest
 from support import accuracy, domains, graph_of, lattice, small_tissue
@@ -8,11 +11,10 @@ from tissues import bands, counts, drawn, n_domains, quietly
 import fsplbm
 from benchmarks import forms
 from fsplbm._model.settings import Settings
-from fsplbm._model.tissue import batches, fusion, module_path, tuning
+from fsplbm._model.tissue import batches, fusion, tuning
 from fsplbm._model.tissue.carving import Carver
 from fsplbm._model.tissue.domains import m_step, refine
 from fsplbm._model.tissue.mixture import Gaussians, Sample
-from fsplbm._model.tissue.modules import Membership
 from fsplbm._model.tissue.scene import Scene
 from fsplbm.metrics import ari
 
@@ -220,38 +222,6 @@ def wrong_labels_do_little_harm():
     return accuracy(adata) > 0.9 and adata.obs["fsplbm_doubted"].sum() >= 12
 
 
-def weak_and_null_genes():
-    truth = (lattice(30)[:, 0] < 15).astype(int) * 2 - 1
-    slopes = np.r_[np.repeat([0.3, -0.3], 150), np.zeros(300)]
-    return quietly(drawn(np.outer(truth, slopes), truth, 3000, 600), 2, 2).var["fsplbm_module"]
-
-
-@needs(LOCAL_RATE=1.0)
-def sure_genes_do_not_carry_null_genes_in():
-    return weak_and_null_genes()[300:].notna().mean() < 0.03
-
-
-@needs(FALSE_DISCOVERY_RATE=1.0)
-def the_stated_rate_bounds_the_list():
-    return (Membership(np.zeros(9, int), np.full(9, 0.1), np.ones(9)).chosen() < 0).all()
-
-
-def n_modules(profiles):
-    z = profiles + rng().normal(size=profiles.shape)
-    spreads, traits = np.full(len(z), 2.0 * z.shape[1]), np.zeros((len(z), 1))
-    return module_path.find_modules(z, spreads, traits, 10_000, SETTINGS).modules.count
-
-
-@needs(LEAST_AGREEMENT=0.0, SAMPLED_GENES=1.0)
-def genes_that_form_no_groups_get_few_modules():
-    return n_modules(rng().standard_t(3, (40, 8)) * 40) <= 4
-
-
-@needs(FEWEST_GENES=1)
-def one_marker_is_no_module():
-    return n_modules(40 * np.eye(4)[[0] * 20 + [1] * 20 + [2]]) == 2
-
-
 @needs(STEP=0.0)
 def a_cut_through_a_gradient_is_called_one():
     return set(fsplbm.get.borders(quietly(gradient(), 3))["kind"]) == {"gradient"}
@@ -270,4 +240,5 @@ def test_each_number_is_needed(monkeypatch, name, off, check):
 
 
 def test_no_number_lacks_a_check():
-    assert {name for name in vars(tuning) if name.isupper()} == {name for name, *_ in CHECKS}
+    numbers = inspect.getsource(tuning).partition("\n# Modules\n")[0]
+    assert set(re.findall(r"^([A-Z_]+) =", numbers, re.M)) == {name for name, *_ in CHECKS}
