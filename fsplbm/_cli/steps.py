@@ -17,11 +17,11 @@ import fsplbm
 
 from .._adata import gather
 from .._messages import examples, log, warn
-from ..io import _folder
-from ..io._export import PartlyWrittenError
-from ..io._h5ad import write_h5ad
-from ..io._read import list_sections
-from ..io._stores import is_zarr
+from ..io._data.read import list_sections
+from ..io._data.stores import is_zarr
+from ..io._results import destination
+from ..io._results.export import PartlyWrittenError
+from ..io._results.h5ad import write_h5ad
 from ..tl._gene_sets import read_gene_sets
 
 _FIT_FLAGS = (
@@ -37,7 +37,7 @@ def run(options: Namespace, warnings_so_far: Callable[[], list[str]]) -> None:
     paths, facts = list_sections(given) if given else ({}, None)
     others = [*(options.known_labels or []), *filter(None, [options.gene_sets])]
     _protect([*options.input, *paths.values(), *others], options.out)
-    _folder.check_writable(options.out)
+    destination.check_writable(options.out)
     gene_sets = options.gene_sets and read_gene_sets(options.gene_sets)
 
     if given:
@@ -63,7 +63,7 @@ def run(options: Namespace, warnings_so_far: Callable[[], list[str]]) -> None:
         )
     gather.gene_names(adata, options.gene_symbols)
     _check_comparison(adata, options)
-    _folder.check_writable(options.out, sum(map(_n_bytes, [adata.X, *adata.layers.values()])))
+    destination.check_writable(options.out, sum(map(_n_bytes, [adata.X, *adata.layers.values()])))
 
     arguments = {name: value for name in _FIT_FLAGS if (value := vars(options)[name]) is not None}
     if options.all_genes:
@@ -87,7 +87,9 @@ def run(options: Namespace, warnings_so_far: Callable[[], list[str]]) -> None:
 
 
 def _protect(inputs: list[Path], folder: Path) -> None:
-    targets = [folder / name for name in {*_folder.earlier_files(folder), *_folder.SOMETIMES}]
+    targets = [
+        folder / name for name in {*destination.earlier_files(folder), *destination.SOMETIMES}
+    ]
     for source in filter(Path.exists, inputs):
         for target in targets:
             with suppress(OSError):  # there is no such target, or the next check will say why not
@@ -177,7 +179,7 @@ def _rescue(adata: AnnData) -> str:
     """Try the system's temporary folder, and then without the values, which take the room."""
     for values in (True, False):
         with suppress(Exception):
-            path = Path(tempfile.mkdtemp(prefix="fsplbm-")) / _folder.RESULT
+            path = Path(tempfile.mkdtemp(prefix="fsplbm-")) / destination.RESULT
             try:
                 write_h5ad(adata, path, values=values)
             except Exception:

@@ -15,6 +15,7 @@ from .._messages import warn
 from ._files import naming, opened
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods")
+FORMULA_START = r"[=+\-@\t\r]"
 _MOST_TITLE_LINES = 50
 _BLANKS = " \t\r\n\u00a0\u200b\ufeff"
 _MARKS = {

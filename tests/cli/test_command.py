@@ -12,7 +12,8 @@ from vendors import BARCODES, visium, visium_hd
 
 import fsplbm
 from fsplbm._cli import main
-from fsplbm.io import _export, _folder
+from fsplbm.io._results import destination
+from fsplbm.io._results import export as _export
 
 
 @pytest.fixture
@@ -123,7 +124,7 @@ def test_a_fit_that_cannot_be_written_is_kept_elsewhere(tmp_path, monkeypatch, c
     def full(*_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(_folder, "put", full)
+    monkeypatch.setattr(destination, "put", full)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     assert run("--out", tmp_path / "out") == 1
     (saved,) = tmp_path.glob("fsplbm-*/result.h5ad")

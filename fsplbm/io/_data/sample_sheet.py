@@ -4,10 +4,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from .._messages import examples, warn
-from . import _spreadsheet
-from ._platforms import counts_name
-from ._spreadsheet import plain
+from ..._messages import examples, warn
+from .. import _spreadsheet
+from .._spreadsheet import plain
+from .platforms import counts_name
 
 _PATH_COLUMNS = ("path", "paths", "folder", "directory", "file", "filepath", "filename")
 # With a decimal point or comma. 007 is a name, and 1,234 could be either.

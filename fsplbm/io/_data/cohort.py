@@ -10,11 +10,11 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._messages import examples
-from ..get._places import slides_of
-from ._files import Reading
-from ._platforms import name_parts
-from ._sections import as_text, original_barcodes
+from ..._messages import examples
+from ...get._places import slides_of
+from .._files import Reading
+from .._sections import as_text, original_barcodes
+from .platforms import name_parts
 
 
 def section_names(paths: list[Path]) -> list[str]:

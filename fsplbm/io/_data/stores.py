@@ -8,9 +8,9 @@ import anndata
 import numpy as np
 from anndata import AnnData
 
-from .._adata import gather
-from .._messages import examples, log
-from ._files import Reading, naming
+from ..._adata import gather
+from ..._messages import examples, log
+from .._files import Reading, naming
 
 _REMEDY = "Give a whole h5ad file, a zarr store or an instrument's output folder."
 _LONGEST_IMAGE_SIDE = 6000

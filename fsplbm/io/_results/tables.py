@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ._sections import as_text
+from .._sections import as_text
+from .._spreadsheet import FORMULA_START
 
-FORMULA_START = r"[=+\-@\t\r]"
 _MOST_SHEET_ROWS = 1_048_575
 
 

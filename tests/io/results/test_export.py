@@ -11,7 +11,9 @@ from support import fit, fitted
 from vendors import BARCODES, POINTS, merscope, visium, xenium
 
 import fsplbm
-from fsplbm.io import _export, _folder, export, read
+from fsplbm.io import export, read
+from fsplbm.io._results import destination
+from fsplbm.io._results import export as _export
 
 
 @pytest.fixture(autouse=True)
@@ -171,7 +173,7 @@ def test_a_failed_file_costs_only_itself_and_leaves_nothing_stale(tmp_path, monk
     fsplbm.tl.enrich(adata, {"set": adata.var_names[:50]})
     export(adata, tmp_path)
     before = files_in(tmp_path)
-    assert before >= {*_folder.ALWAYS, "enrichment.csv"}
+    assert before >= {*destination.ALWAYS, "enrichment.csv"}
     for name in ("viewers/mine_loupe.csv", "comparison.csv"):
         (tmp_path / name).write_text("the user's own")
 

@@ -12,9 +12,9 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
-from ..._adata import gather
-from .._result import Result
-from .._sections import reading_warnings
+from ...._adata import gather
+from ..._sections import reading_warnings
+from ..result import Result
 from . import maps, methods
 from .levels import levels_of
 

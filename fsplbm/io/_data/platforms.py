@@ -4,26 +4,26 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from .._messages import examples
-from . import _cell_tables, _stores, _tenx
-from ._files import Reading, matches
+from ..._messages import examples
+from .._files import Reading, matches
+from . import cell_tables, stores, tenx
 
 Reader = Callable[[Path, str], Reading]
 
 # The name of the counts tells the platform. Of several in one folder, the first here is read.
 _COUNTS: dict[str, Reader] = {
-    "filtered_feature_bc_matrix.h5": _tenx.read_visium,
-    "filtered_feature_bc_matrix": _tenx.read_visium,
-    "raw_feature_bc_matrix.h5": _tenx.read_visium,
-    "raw_feature_bc_matrix": _tenx.read_visium,
-    "filtered_feature_cell_matrix.h5": _tenx.read_segmented,
-    "filtered_feature_cell_matrix": _tenx.read_segmented,
-    "raw_feature_cell_matrix.h5": _tenx.read_segmented,
-    "cell_feature_matrix.h5": _tenx.read_xenium,
-    "cell_feature_matrix": _tenx.read_xenium,
-    "exprMat_file.csv": _cell_tables.read_cosmx,
-    "cell_by_gene.csv": _cell_tables.read_merscope,
-    "matrix.mtx": _tenx.read_visium,
+    "filtered_feature_bc_matrix.h5": tenx.read_visium,
+    "filtered_feature_bc_matrix": tenx.read_visium,
+    "raw_feature_bc_matrix.h5": tenx.read_visium,
+    "raw_feature_bc_matrix": tenx.read_visium,
+    "filtered_feature_cell_matrix.h5": tenx.read_segmented,
+    "filtered_feature_cell_matrix": tenx.read_segmented,
+    "raw_feature_cell_matrix.h5": tenx.read_segmented,
+    "cell_feature_matrix.h5": tenx.read_xenium,
+    "cell_feature_matrix": tenx.read_xenium,
+    "exprMat_file.csv": cell_tables.read_cosmx,
+    "cell_by_gene.csv": cell_tables.read_merscope,
+    "matrix.mtx": tenx.read_visium,
 }
 # What shows the platform when the counts are missing.
 _COMPANIONS = {
@@ -52,14 +52,14 @@ def name_parts(path: Path) -> list[str]:
 
 
 def read_section(path: Path, bin_size: int | str | None, table_key: str | None) -> Reading:
-    if _stores.is_spatialdata(path):
-        return _stores.read_spatialdata(path, table_key, bin_size)
+    if stores.is_spatialdata(path):
+        return stores.read_spatialdata(path, table_key, bin_size)
     if table_key is not None:
         raise ValueError(f"{path} is not a SpatialData store. Leave `table_key` out.")
     if (path / "outs").is_dir():
         path /= "outs"
-    if path.is_dir() and _tenx.is_visium_hd(path):
-        path = _tenx.choose_bins(path, bin_size)
+    if path.is_dir() and tenx.is_visium_hd(path):
+        path = tenx.choose_bins(path, bin_size)
     elif bin_size is not None and path.name != (
         "segmented_outputs" if bin_size == "cells" else f"square_{bin_size:03}um"
     ):
@@ -69,13 +69,13 @@ def read_section(path: Path, bin_size: int | str | None, table_key: str | None) 
         )
     if path.name.endswith(_ARCHIVES):
         raise ValueError(f"{path} is an archive. Unpack it, and give what it holds.")
-    if path.is_dir() and not _stores.is_zarr(path) and not counts_name(path):
+    if path.is_dir() and not stores.is_zarr(path) and not counts_name(path):
         path = _find_counts(path)
     name = counts_name(path)
     if name == "matrix.mtx" and counts_name(path.parent):
         path, name = path.parent, counts_name(path.parent)
     if name is None:
-        return _stores.read_anndata(path)
+        return stores.read_anndata(path)
     return _COUNTS[name](path, path.name.removesuffix(".gz").removesuffix(name))
 
 

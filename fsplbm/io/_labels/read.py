@@ -11,15 +11,14 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata import colours, gather
-from .._messages import examples, log, warn
-from .._types import Array
-from ..get._places import SOURCE, points_of, spots_by_section
-from . import _geojson
-from ._files import naming
-from ._sections import as_text, file_stems, original_barcodes, to_pixels
-from ._spreadsheet import plain, read_sheet, read_text
-from ._tables import FORMULA_START
+from ..._adata import colours, gather
+from ..._messages import examples, log, warn
+from ..._types import Array
+from ...get._places import SOURCE, points_of, spots_by_section
+from .._files import naming
+from .._sections import as_text, file_stems, original_barcodes, to_pixels
+from .._spreadsheet import FORMULA_START, plain, read_sheet, read_text
+from . import geojson
 
 _ID_COLUMNS = ("barcode", "barcodes", "cellid", "spot", "cell", "entityid")
 _SELECTION = re.compile(r"\W*Selection name\s*:\s*(.*?)[\s,;\"]*")
@@ -84,8 +83,8 @@ def read_labels(
             points = points_of(adata, table, spatial_key)[sections[section]]
             text = read_text(file)
             with naming(file, "Export the annotations from QuPath as GeoJSON again."):
-                outlines = _geojson.parse(json.loads(text))
-            inside, names = _geojson.label(
+                outlines = geojson.parse(json.loads(text))
+            inside, names = geojson.label(
                 outlines, to_pixels(table, section, spatial_key, points), file
             )
             spots = sections[section][inside]

@@ -7,8 +7,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from . import _files
-from ._files import Reading, find, naming, require
+from .. import _files
+from .._files import Reading, find, naming, require
 
 _ENTRIES_AT_ONCE = 4_000_000
 # In 10x's words, so that one rule tells controls from genes on every platform.

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._messages import examples, warn
+from ..._messages import examples, warn
 
 
 def write_h5ad(adata: AnnData, path: Path, *, values: bool = True, spatial: Any = None) -> None:

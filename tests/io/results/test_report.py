@@ -11,9 +11,9 @@ from PIL import Image
 from support import fit, fitted, small_tissue
 
 import fsplbm
-from fsplbm.io._report import maps, write_report
-from fsplbm.io._report import page as report_page
-from fsplbm.io._result import Result
+from fsplbm.io._results.report import maps, write_report
+from fsplbm.io._results.report import page as report_page
+from fsplbm.io._results.result import Result
 
 MARKUP = '</script><img src=x onerror="alert(1)">{{7*7}}'
 COLOURS = ["#ff0000", "#00ff00", "#0000ff"]

@@ -10,7 +10,8 @@ from tissues import quietly
 from vendors import BARCODES, POINTS, merscope, visium, xenium
 
 import fsplbm
-from fsplbm.io import _export, export, read, read_labels
+from fsplbm.io import export, read, read_labels
+from fsplbm.io._results import export as _export
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 A, B, C = BARCODES[:3]

@@ -4,8 +4,8 @@ import numpy as np
 
 import fsplbm
 
-from .._result import Result
-from .._sections import source_of
+from ..._sections import source_of
+from ..result import Result
 
 _MODELS = {
     "tissue": "a spatial co-clustering model that builds on the fused spatial latent block model "

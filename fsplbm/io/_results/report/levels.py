@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.colors import to_hex
 from scipy.optimize import linear_sum_assignment
 
-from ..._adata.colours import scanpy_palettes
-from ..._types import Array
-from .._result import Result
+from ...._adata.colours import scanpy_palettes
+from ...._types import Array
+from ..result import Result
 
 _COLOURS = [to_hex(colour) for palette in scanpy_palettes() for colour in palette]
 

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._messages import examples
-from . import _files
-from ._files import Reading, find, naming, opened, require
+from ..._messages import examples
+from .. import _files
+from .._files import Reading, find, naming, opened, require
 
 _POSITION_COLUMNS = ["barcode", "in_tissue", "array_row", "array_col"]
 _PIXELS = ["pxl_col_in_fullres", "pxl_row_in_fullres"]

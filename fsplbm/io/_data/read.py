@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._messages import log
-from . import _cohort
-from ._platforms import read_section
-from ._sample_sheet import is_sample_sheet, read_sample_sheet
-from ._sections import record_source
+from ..._messages import log
+from .._sections import record_source
+from . import cohort
+from .platforms import read_section
+from .sample_sheet import is_sample_sheet, read_sample_sheet
 
 
 def read(
@@ -59,7 +59,7 @@ def read(
         if not reading.platform:
             return adata
     else:
-        adata = _cohort.join(readings, facts)
+        adata = cohort.join(readings, facts)
     record_source(adata, readings)
     return adata
 
@@ -96,4 +96,4 @@ def list_sections(given: Any) -> tuple[dict[str, Path], pd.DataFrame | None]:
         seen.add(place)
     # Links keep their own names, but "." and ".." have none.
     named = [path.resolve() if ".." in path.parts else path.absolute() for path in paths]
-    return dict(zip(names or _cohort.section_names(named), paths, strict=True)), facts
+    return dict(zip(names or cohort.section_names(named), paths, strict=True)), facts

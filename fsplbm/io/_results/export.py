@@ -12,13 +12,13 @@ import shapely
 
 import fsplbm
 
-from .._adata import gather
-from . import _folder, _geojson
-from ._h5ad import write_h5ad
-from ._report import write_report
-from ._result import Result
-from ._sections import as_text, file_stems, to_pixels
-from ._tables import write_csv, write_workbook
+from ..._adata import gather
+from .._sections import as_text, file_stems, to_pixels
+from . import destination, qupath
+from .h5ad import write_h5ad
+from .report import write_report
+from .result import Result
+from .tables import write_csv, write_workbook
 
 Writers = dict[str, Callable[[Path], object]]
 _MANY_SPOTS = 500_000
@@ -63,10 +63,10 @@ def export(
     """
     result = Result(adata, key, table_key, gene_symbols)
     folder = Path(folder).expanduser()
-    _folder.check_writable(folder)
+    destination.check_writable(folder)
     is_bare = adata is not result.adata and "spatial" not in result.adata.obsm
     spatial = result.points if is_bare and result.spatial_key == "spatial" else None
-    _folder.put(folder, _folder.RESULT, partial(write_h5ad, result.adata, spatial=spatial))
+    destination.put(folder, destination.RESULT, partial(write_h5ad, result.adata, spatial=spatial))
 
     notes = [notes] if isinstance(notes, str) else list(notes)
     writers: Writers = {
@@ -80,8 +80,8 @@ def export(
     if failures := _write_each(folder, writers, in_parallel=result.adata.n_obs > _MANY_SPOTS):
         cause = next(iter(failures.values()))
         raise PartlyWrittenError(
-            f"The result is saved in {folder / _folder.RESULT}, but {', '.join(failures)} could "
-            f"not be written ({str(cause) or type(cause).__name__}). Once that is mended, "
+            f"The result is saved in {folder / destination.RESULT}, but {', '.join(failures)} "
+            f"could not be written ({str(cause) or type(cause).__name__}). Once that is mended, "
             "`fsplbm.io.export` writes them from the saved result."
         ) from cause
 
@@ -92,12 +92,12 @@ def _write_each(folder: Path, writers: Writers, *, in_parallel: bool) -> dict[st
 
     def write(name: str) -> None:
         try:
-            _folder.put(folder, name, writers[name])
+            destination.put(folder, name, writers[name])
         except Exception as error:
             failures[name] = error
 
     try:
-        _folder.remove_earlier(folder, writers)
+        destination.remove_earlier(folder, writers)
     except OSError as error:
         failures["the list of files"] = error
     # The long tables and the outlines are the work of Arrow and GEOS. Matplotlib stays here.
@@ -166,7 +166,7 @@ def _viewer_files(result: Result) -> Writers:
         if result.points is not None:
             writers[f"{stem}_qupath.geojson"] = partial(_write_outlines, result, section)
     writers["xenium_explorer_genes.csv"] = partial(_write_gene_groups, result)
-    return {f"{_folder.VIEWERS}/{name}": write for name, write in writers.items()}
+    return {f"{destination.VIEWERS}/{name}": write for name, write in writers.items()}
 
 
 def _write_groups(result: Result, section: str, id_name: str, name: str, path: Path) -> None:
@@ -188,4 +188,4 @@ def _write_outlines(result: Result, section: str, path: Path) -> None:
     polygons = shapely.transform(
         regions.geometry.to_numpy(), partial(to_pixels, result.adata, section, result.spatial_key)
     )
-    _geojson.write(path, polygons, regions["domain"].astype(str).to_numpy(), result.palette)
+    qupath.write(path, polygons, regions["domain"].astype(str).to_numpy(), result.palette)

@@ -7,12 +7,12 @@ import pandas as pd
 import pyarrow as pa
 from matplotlib.colors import to_hex
 
-from .. import get
-from .._adata import colours, gather
-from .._adata.stored import Stored
-from .._types import Array
-from ..get._places import points_of, spots_by_section
-from ._sections import as_text, original_barcodes
+from ... import get
+from ..._adata import colours, gather
+from ..._adata.stored import Stored
+from ..._types import Array
+from ...get._places import points_of, spots_by_section
+from .._sections import as_text, original_barcodes
 
 
 class Result:

@@ -1,14 +1,13 @@
-"""QuPath's GeoJSON, in both directions."""
+"""Outlines from QuPath's GeoJSON, and the spots inside them."""
 
-import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._messages import warn
-from .._types import Array
+from ..._messages import warn
+from ..._types import Array
 
 
 @dataclass(frozen=True)
@@ -16,29 +15,6 @@ class Outline:
     name: str | None
     colour: str | None
     shape: Any
-
-
-def write(path: Path, polygons: Array, names: Array, palette: dict[str, str]) -> None:
-    """One annotation for each region, classified by its domain."""
-    import shapely
-
-    properties = {
-        name: json.dumps(
-            {
-                "objectType": "annotation",
-                "classification": {"name": name, "color": list(bytes.fromhex(colour[1:]))},
-            }
-        )
-        for name, colour in palette.items()
-    }
-    with path.open("w", encoding="utf-8") as file:
-        file.write('{"type": "FeatureCollection", "features": [')
-        separator = "\n"
-        for name, shape in zip(names, shapely.to_geojson(polygons), strict=True):
-            file.write(f'{separator}{{"type": "Feature", "geometry": {shape}, ')
-            file.write(f'"properties": {properties[name]}}}')
-            separator = ",\n"
-        file.write("\n]}\n")
 
 
 def parse(content: Any) -> list[Outline]:

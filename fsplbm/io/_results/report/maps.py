@@ -11,10 +11,10 @@ import pandas as pd
 from PIL import Image
 from scipy import sparse
 
-from ..._outlines import bounds, find_lattice, spacing_of
-from ..._types import Array
-from .._result import Result
-from .._sections import image_of, source_of
+from ...._outlines import bounds, find_lattice, spacing_of
+from ...._types import Array
+from ..._sections import image_of, source_of
+from ..result import Result
 
 SHADES = 64  # of a module's score; one more stands for "not measured"
 _MOST_MARKS = 1_500_000

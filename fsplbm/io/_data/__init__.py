@@ -1,0 +1,1 @@
+"""Reading data: from instruments' files and stores to an AnnData."""

@@ -1,0 +1,1 @@
+"""Reading labels: from the files of viewers to `obs`."""

@@ -1,0 +1,1 @@
+"""Writing results: tables, files for viewers, and the report."""
