@@ -1,5 +1,8 @@
 """From coordinates, or from a user's graph, to a clean adjacency matrix."""
 
+import threading
+import warnings
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +19,8 @@ from .groups import members_of
 from .layout import find_layout, flatten, from_visium_indices
 
 KINDS = ("auto", "hexagonal", "square", "knn")
+# squidpy swaps the process's warning filters while it builds, which two threads must not interleave.
+_squidpy_lock = threading.Lock()
 
 
 def build_adjacency(
@@ -24,7 +29,7 @@ def build_adjacency(
     """The neighbour graph within each section, and the kinds of layout that were used."""
     points = as_points(coordinates, len(sections))
     members = members_of(sections)
-    parts = [_connect(points[spots], kind, n_neighbors, workers) for spots in members]
+    parts = [_connect(points[spots], kind, n_neighbors) for spots in members]
     adjacency = parts[0][0]
     if len(parts) > 1:
         stacked = sparse.block_diag([part for part, _ in parts], format="csr")
@@ -67,9 +72,7 @@ def as_points(coordinates: Any, n_spots: int, kept: Array | None = None) -> Arra
     return points
 
 
-def _connect(
-    points: Array, kind: str, n_neighbors: int, workers: Workers
-) -> tuple[sparse.csr_matrix, str]:
+def _connect(points: Array, kind: str, n_neighbors: int) -> tuple[sparse.csr_matrix, str]:
     if (grid := square_grid(points) if kind in ("auto", "square") else None) is not None:
         return grid, "square"
     site_of = pd.DataFrame(points).groupby(list(range(points.shape[1])), sort=False).ngroup()
@@ -77,7 +80,7 @@ def _connect(
     if n_sites == 1:
         return sparse.csr_matrix((len(points), len(points)), dtype=np.float32), ""
     if n_sites == len(points):
-        return _connect_sites(points, kind, n_neighbors, workers)
+        return _connect_sites(points, kind, n_neighbors)
     if n_sites < 0.75 * len(points):
         warn(
             f"{len(points)} spots share only {n_sites} positions. If these are several sections, "
@@ -86,35 +89,37 @@ def _connect(
         )
     sites = np.empty((n_sites, points.shape[1]))
     sites[site_of] = points
-    among_sites, name = _connect_sites(sites, kind, n_neighbors, workers)
+    among_sites, name = _connect_sites(sites, kind, n_neighbors)
     return _expand(among_sites, site_of.to_numpy()), name
 
 
-def _connect_sites(
-    points: Array, kind: str, n_neighbors: int, workers: Workers
-) -> tuple[sparse.csr_matrix, str]:
+def _connect_sites(points: Array, kind: str, n_neighbors: int) -> tuple[sparse.csr_matrix, str]:
     if kind in ("auto", "hexagonal") and (positions := from_visium_indices(points)) is not None:
         log.info("The coordinates look like Visium array indices and were read as such")
         points, kind = positions, "hexagonal"
     points = flatten(points)
     tree = KDTree(points, balanced_tree=False, compact_nodes=False)
     layout = find_layout(tree, kind, n_neighbors)
-    distances = _nearest(tree, min(layout.n_neighbors, len(points) - 1), workers)
+    distances = _nearest(tree, min(layout.n_neighbors, len(points) - 1))
     distances.data[distances.data > layout.reach] = 0
     return _symmetric(distances), layout.kind
 
 
-def _nearest(tree: KDTree, count: int, workers: Workers) -> sparse.csr_matrix:
-    """The distances from each point to its `count` nearest."""
-    distances, closest = np.empty((tree.n, count)), np.empty((tree.n, count), np.int32)
+@cache
+def _builder() -> Any:
+    """squidpy is slow to import, and warns of its own docstrings while it loads."""
+    with warnings.catch_warnings(action="ignore"):
+        from squidpy.gr.neighbors import KNNBuilder
+    return KNNBuilder
 
-    def search(rows: slice) -> None:
-        spots = tree.indices[rows]  # several times faster than in the order of a cell table
-        distances[spots], closest[spots] = tree.query(tree.data[spots], k=range(2, count + 2))
 
-    workers.over_rows(tree.n, search)
-    starts = np.arange(tree.n + 1) * count
-    return sparse.csr_matrix((distances.ravel(), closest.ravel(), starts), (tree.n, tree.n))
+def _nearest(tree: KDTree, count: int) -> sparse.csr_matrix:
+    """The distances from each point to its `count` nearest, by squidpy."""
+    # In the tree's order the search is several times faster than in that of a cell table.
+    order = tree.indices
+    with _squidpy_lock:
+        found = _builder()(n_neighs=count).build(tree.data[order])[1].tocoo()
+    return sparse.csr_matrix((found.data, (order[found.row], order[found.col])), found.shape)
 
 
 def _expand(among_sites: sparse.csr_matrix, site_of: Array) -> sparse.csr_matrix:

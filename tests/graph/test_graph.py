@@ -31,6 +31,21 @@ def test_the_raster_for_large_lattices_equals_the_search(monkeypatch, missing):
     assert grid.square_grid(rng.random((900, 2))) is None
 
 
+@pytest.mark.parametrize("n_spots", [100, 60_000])
+@pytest.mark.parametrize("name", ["hexagonal", "knn"])
+def test_the_edges_come_from_squidpy_at_every_size(monkeypatch, name, n_spots):
+    from squidpy.gr.neighbors import KNNBuilder
+
+    points = lattice(round(n_spots**0.5), hexagonal=True)
+    if name == "knn":
+        points = np.random.default_rng(0).random((n_spots, 2))
+    whole, layout = adjacency_of(points)
+    build = KNNBuilder.build
+    monkeypatch.setattr(KNNBuilder, "build", lambda _, points: build(KNNBuilder(1), points))
+    assert layout == name
+    assert adjacency_of(points)[0].nnz <= 2 * len(points) < whole.nnz / 2
+
+
 def test_neighbour_counts_on_small_lattices():
     np.testing.assert_array_equal(graph_of(lattice(3)).degrees, [2, 3, 2, 3, 4, 3, 2, 3, 2])
     np.testing.assert_array_equal(graph_of(lattice(3, True)).degrees, [2, 4, 3, 5, 6, 3, 2, 4, 3])
