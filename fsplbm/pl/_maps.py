@@ -51,7 +51,8 @@ def spatial(
     image
         Whether to draw the H&E image in ``uns["spatial"]``, if there is one, or which of them.
     size, alpha
-        The spots' diameter relative to the default, and their opacity.
+        The spots' diameter relative to the default, and their opacity. Over an image the spots
+        close up, so that their colours are the legend's; lower either to see the tissue.
     cmap
         The colour map for numbers.
     layer, gene_symbols

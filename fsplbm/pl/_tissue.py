@@ -23,6 +23,7 @@ from ._layers import Layer
 _MOST_MARKERS = 40_000
 _MOST_PIXELS = 1000
 _SPOTS_FOR_SPACING = 100_000
+_GAPLESS = 1.5  # in spacings: discs of this diameter cover a square lattice
 
 
 @dataclass(frozen=True)
@@ -54,20 +55,11 @@ class Section:
         if len(values) > _MOST_MARKERS:
             self._paint(ax, layer, values, alpha)
         else:
-            diameter = self.spacing * size * (1.0 if self.image is None else 0.85)
-            ax.add_collection(
-                EllipseCollection(
-                    diameter,
-                    diameter,
-                    0,
-                    units="xy",
-                    offsets=self.points,
-                    offset_transform=ax.transData,
-                    facecolors=layer.rgba(values) * [1, 1, 1, alpha],
-                    linewidths=0,
-                    rasterized=len(values) > 2000,
-                )
-            )
+            colours = layer.rgba(values) * [1, 1, 1, alpha]
+            self._scatter(ax, colours, size, zorder=1)
+            # A stain between the spots would tint them. Smaller or fainter spots ask to see it.
+            if self.image is not None and size >= 1 and alpha == 1:
+                self._scatter(ax, colours, _GAPLESS, zorder=0.5)
         if layer.is_numeric and not np.isfinite(values).any():
             ax.text(0.5, 0.5, "no values", transform=ax.transAxes, ha="center", size=7)
         low, high = self._bounds
@@ -77,6 +69,22 @@ class Section:
         ax.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]), aspect="equal", xticks=[], yticks=[])
         ax.spines[:].set_visible(False)
         ax.grid(visible=False)
+
+    def _scatter(self, ax: Axes, colours: Array, size: float, zorder: float) -> None:
+        ax.add_collection(
+            EllipseCollection(
+                self.spacing * size,
+                self.spacing * size,
+                0,
+                units="xy",
+                offsets=self.points,
+                offset_transform=ax.transData,
+                facecolors=colours,
+                linewidths=0,
+                zorder=zorder,
+                rasterized=len(colours) > 2000,
+            )
+        )
 
     @cached_property
     def _pixels(self) -> tuple[Array, Array, float]:

@@ -119,6 +119,8 @@ def test_the_image_lies_under_the_spots(show):
     adata.uns["spatial"] = {"is_single": np.True_, "slide": slide}
     page, points = show(adata), adata.obsm["spatial"]
     under = np.repeat(points[:, :1] > 8.5, 3, axis=1)
+    np.testing.assert_array_equal(colours_at(page, points), expected)
+    page.fill("#opacity", "70")
     np.testing.assert_allclose(colours_at(page, points), 0.7 * expected + 0.3 * under, atol=0.05)
     page.fill("#opacity", "0")
     np.testing.assert_allclose(colours_at(page, points), under, atol=0.1)

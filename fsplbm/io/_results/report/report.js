@@ -82,6 +82,7 @@ async function update(change) {
     isModule && "Click the module again to return to the domains.",
     !isModule && !level.isResult && "A preview from the stored path, before smoothing. The tables describe the result.",
     !isModule && level.isResult && "Click a domain to see it alone, or a module for its map and genes.",
+    image && "Lower the opacity to see the tissue beneath.",
     "Drag to move; scroll or double-click to zoom.",
     marks.merged && "To keep this file small, each square stands for several spots.",
   ].filter(Boolean).join(" ");
@@ -144,24 +145,28 @@ function draw() {
 
 // Pixel by pixel, since a million calls to the canvas would take seconds.
 function paint(width, height, left, top, factor) {
-  const { marks, values, colours } = shown;
+  const { marks, values, colours, image } = shown;
   const picture = new ImageData(width, height);
   const pixels = new Uint32Array(picture.data.buffer);
   const radius = Math.max(0.5, (marks.size * factor) / 2);
   const isSquare = marks.square || radius < 2;
-  const reach = marks.square ? radius + (marks.merged ? 0.01 : (marks.step * factor) / 2) : radius;
+  const reaches = [marks.square ? radius + (marks.merged ? 0.01 : (marks.step * factor) / 2) : radius];
+  // A stain between the spots would tint them, so wider ones beneath close the gaps.
+  if (image && !marks.square) reaches.unshift(1.5 * radius);
   valueAt = new Uint16Array(pixels.length);
-  for (let i = 0; i < values.length; i++) {
-    const x = (marks.x[i] - left) * factor;
-    const y = (marks.y[i] - top) * factor;
-    if (x < -reach || x > width + reach) continue;
-    const lastRow = Math.min(height, Math.round(y + reach));
-    for (let row = Math.max(0, Math.round(y - reach)); row < lastRow; row++) {
-      const half = isSquare ? reach : Math.sqrt(reach ** 2 - (row + 0.5 - y) ** 2);
-      const end = row * width + Math.min(width, Math.round(x + half));
-      for (let at = row * width + Math.max(0, Math.round(x - half)); at < end; at++) {
-        pixels[at] = colours[values[i]];
-        valueAt[at] = values[i] + 1;
+  for (const reach of reaches) {
+    for (let i = 0; i < values.length; i++) {
+      const x = (marks.x[i] - left) * factor;
+      const y = (marks.y[i] - top) * factor;
+      if (x < -reach || x > width + reach) continue;
+      const lastRow = Math.min(height, Math.round(y + reach));
+      for (let row = Math.max(0, Math.round(y - reach)); row < lastRow; row++) {
+        const half = isSquare ? reach : Math.sqrt(reach ** 2 - (row + 0.5 - y) ** 2);
+        const end = row * width + Math.min(width, Math.round(x + half));
+        for (let at = row * width + Math.max(0, Math.round(x - half)); at < end; at++) {
+          pixels[at] = colours[values[i]];
+          valueAt[at] = values[i] + 1;
+        }
       }
     }
   }
@@ -234,7 +239,7 @@ if (canvas) {
   };
   $("section").selectedIndex = 0;
   $("level").value = RESULT;
-  $("opacity").value = data.sections[0].image ? 70 : 100;
+  $("opacity").value = 100;
   showWhole();
   update({});
 }
