@@ -7,18 +7,19 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 
+from .catalogue import TABLES
+
 RESULT = "result.h5ad"
 VIEWERS = "viewers"
 ALWAYS = (
     RESULT,
     "domains.csv",
-    "modules.csv",
-    "blocks.csv",
+    *(f"{name}.csv" for name, table in TABLES.items() if table.applies is None),
     "tables.xlsx",
     "summary.png",
     "report.html",
 )
-SOMETIMES = ("enrichment.csv", "comparison.csv", "proportions.csv")
+SOMETIMES = tuple(f"{name}.csv" for name, table in TABLES.items() if table.applies)
 # Lists the files of the last export, which alone may be removed.
 _LEDGER = ".fsplbm-files.json"
 

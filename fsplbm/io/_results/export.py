@@ -18,7 +18,8 @@ from . import destination, qupath
 from .h5ad import write_h5ad
 from .report import write_report
 from .result import Result
-from .tables import write_csv, write_workbook
+from .tables import write_csv
+from .workbook import write_workbook
 
 Writers = dict[str, Callable[[Path], object]]
 _MANY_SPOTS = 500_000

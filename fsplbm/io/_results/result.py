@@ -13,6 +13,7 @@ from ..._adata.stored import Stored
 from ..._types import Array
 from ...get._places import points_of, spots_by_section
 from .._sections import as_text, original_barcodes
+from .catalogue import TABLES
 
 
 class Result:
@@ -30,30 +31,17 @@ class Result:
         self.domains = colours.categorical(self.adata, stored.slots.domain)
         palette = colours.of(self.adata, stored.slots.domain, order=stored.domain_names)
         self.palette = {name: to_hex(colour) for name, colour in palette.items()}
-        self.table_names = ["modules", "blocks"]
-        if "enrichment" in stored.record:
-            self.table_names += ["enrichment"]
-        if "comparison" in stored.record:
-            self.table_names += ["comparison"]
-        if len(self.sections) > 1:
-            self.table_names += ["proportions"]
         self._tables: dict[str, pd.DataFrame] = {}
         self._barcodes: dict[str, pa.Array] = {}
 
+    @cached_property
+    def table_names(self) -> list[str]:
+        return [name for name, each in TABLES.items() if not each.applies or each.applies(self)]
+
     def table(self, name: str) -> pd.DataFrame:
         if name not in self._tables:
-            self._tables[name] = self._make_table(name)
+            self._tables[name] = TABLES[name].make(self)
         return self._tables[name]
-
-    def _make_table(self, name: str) -> pd.DataFrame:
-        if name == "modules":
-            return get.module_genes(self.container, gene_symbols=self.gene_symbols, **self.where)
-        if name == "proportions":
-            counts = get.proportions(self.container, self.library_key, normalize=None, **self.where)
-            shares = counts.div(counts.sum(axis=1), axis=0)
-            table = pd.DataFrame({"n_spots": counts.stack(), "share": shares.stack()})
-            return table.rename_axis(["section", "domain"]).reset_index()
-        return getattr(get, name)(self.container, **self.where)
 
     def barcodes(self, section: str) -> pa.Array:
         if section not in self._barcodes:

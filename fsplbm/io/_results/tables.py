@@ -1,4 +1,4 @@
-"""Writing CSV files and the workbook."""
+"""Writing CSV files."""
 
 import csv
 import io
@@ -14,14 +14,14 @@ import pyarrow.csv
 from .._sections import as_text
 from .._spreadsheet import FORMULA_START
 
-_MOST_SHEET_ROWS = 1_048_575
-
 
 def write_csv(path: Path, columns: Mapping[str, Any] | pd.DataFrame, verbatim: str = "") -> None:
     """Write millions of rows in seconds. The column `verbatim` gets no apostrophes."""
     table = pa.table({name: _column(values, name != verbatim) for name, values in columns.items()})
     header = io.StringIO()
-    csv.writer(header, lineterminator="\n").writerow(table.column_names)
+    titles = _column(as_text(table.column_names), guarded=True).to_pylist()
+    # The writer quotes a carriage return only if its line ends hold one.
+    csv.writer(header).writerow(titles)
     # Arrow quotes all text or none, and viewers are safest with none.
     for quoting in ("none", "needed"):
         options = pyarrow.csv.WriteOptions(
@@ -29,7 +29,7 @@ def write_csv(path: Path, columns: Mapping[str, Any] | pd.DataFrame, verbatim: s
         )
         try:
             with path.open("wb") as file:
-                file.write(header.getvalue().encode())
+                file.write(header.getvalue()[:-2].encode() + b"\n")
                 pyarrow.csv.write_csv(table, file, options)
             return
         except pa.ArrowInvalid:
@@ -49,15 +49,3 @@ def _column(values: Any, guarded: bool) -> pa.Array:
     if guarded and pc.any(pc.match_substring_regex(values, f"^{FORMULA_START}")).as_py():
         return pc.replace_substring_regex(values, f"^({FORMULA_START})", r"'\1")
     return values
-
-
-def write_workbook(path: Path, tables: Mapping[str, pd.DataFrame]) -> None:
-    """CSV cannot say that SEPT2 is no date. Here every name is a text cell."""
-    options = {"options": {"strings_to_formulas": False, "strings_to_urls": False}}
-    with pd.ExcelWriter(path, engine="xlsxwriter", engine_kwargs=options) as workbook:
-        text = workbook.book.add_format({"num_format": "@"})
-        for name, table in tables.items():
-            table.head(_MOST_SHEET_ROWS).to_excel(workbook, sheet_name=name, index=False)
-            for number, dtype in enumerate(table.dtypes):
-                if not pd.api.types.is_numeric_dtype(dtype):
-                    workbook.sheets[name].set_column(number, number, 16, text)
