@@ -17,6 +17,11 @@ from .catalogue import TABLES
 
 
 class Result:
+    container: Any
+    gene_symbols: str | None
+    stored: Stored
+    sections: dict[str, Array]
+
     def __init__(
         self, container: Any, key: str, table_key: str | None, gene_symbols: str | None
     ) -> None:
