@@ -8,14 +8,14 @@ from ..._messages import log
 from ..._types import Array
 from ..inputs import Inputs
 from ..partitions import labels_using_all, sums_by_label
-from ..result import Blocks, Genes, Path, Result, Tissue, Tree
+from ..result import Blocks, Path, Result, Tissue, Tree
 from ..settings import Settings
 from . import coarse
 from .batches import centred, matched_shifts, without_shifts
 from .domain_path import fuse_domains
 from .finish import Overview, completed
 from .known import guided
-from .module_path import ModuleFit, find_modules, no_modules
+from .module_path import find_modules
 from .modules import Modules, module_scores
 from .patterns import (
     Patterns,
@@ -26,6 +26,7 @@ from .patterns import (
     surroundings,
     whitening,
 )
+from .profiles import gene_profiles
 from .residuals import Residuals, log_slope
 from .scene import Scene, root_mean_square
 
@@ -98,8 +99,8 @@ def fit(inputs: Inputs, settings: Settings) -> Result:
     guide = None if scene.known is None else guided(scene, path.tree, path.n_domains)
     if guide is not None:
         labels = labels_using_all(guide)
-    z, spreads = residuals.z_scores(fields(search, labels), groups)
-    found = _modules(z, spreads, residuals, patterns.real, settings)
+    profiles = gene_profiles(residuals, inputs, fields(search, labels), groups)
+    found = find_modules(profiles, labels, settings, real=patterns.real)
 
     inputs.workers.announce("refining the domains")
     tree, coefficients = path.tree, patterns.coefficients
@@ -108,27 +109,16 @@ def fit(inputs: Inputs, settings: Settings) -> Result:
     else:
         tree, labels = Tree(tree.labels.take(groups, axis=0), tree.merges), labels[groups]
         scene, coefficients, unshifted = at_full_resolution(
-            inputs, residuals, search, z, labels, found.modules
+            inputs, residuals, search, profiles.z, labels, found.modules
         )
     if guide is not None:
         scene = replace(scene, guide=guide if groups is None else guide.take(groups, axis=0))
-    modules = found.modules
-    genes = Genes(
-        modules.labels,
-        modules.weights,
-        modules.loadings,
-        residuals.levels,
-        residuals.deviations,
-        found.rates,
-        coefficients,
-        z / np.sqrt(residuals.n_spots),
-    )
     del residuals
-    candidates = np.insert(path.candidates, 1, modules.count, axis=1)
+    candidates = np.insert(path.candidates, 1, found.modules.count, axis=1)
     draft = Result(
         posterior=np.empty((0, 0)),
         scores=unshifted,
-        genes=genes,
+        genes=replace(found.genes, coefficients=coefficients),
         blocks=Blocks(*np.empty((3, 0, 0))),
         path=Path(tree, found.tree, candidates),
         beta=0.0,
@@ -170,19 +160,10 @@ def at_full_resolution(
 ) -> tuple[Scene, Array, Array]:
     """One more step of the iteration, on single spots: the scene, its coefficients, and scores."""
     coefficients = directions(z, gene_weights(z) * inputs.measured.all(axis=0))
-    scores, values = module_scores(residuals, modules or no_modules(len(z)).modules, coefficients)
+    scores, values = module_scores(residuals, modules or Modules.none(len(z)), coefficients)
     batches, patterns = inputs.space.technical_groups, search.patterns
     values = without_shifts(values, batches, labels, patterns.technical)
     size = root_mean_square(values)
     values /= size
     scene = Scene(values, inputs.graph, patterns.pooling, True, inputs.known)
     return scene, coefficients / size, scores
-
-
-def _modules(
-    z: Array, spreads: Array, residuals: Residuals, real: bool, settings: Settings
-) -> ModuleFit:
-    if not real and settings.n_modules is None:
-        return no_modules(len(z))
-    traits = np.column_stack([residuals.levels, np.log(residuals.deviations)])
-    return find_modules(z, spreads, traits, residuals.n_spots, settings)

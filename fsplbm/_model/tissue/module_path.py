@@ -1,6 +1,6 @@
 """Too many modules, fused one pair at a time, and the largest number that replicates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -8,31 +8,55 @@ from scipy.special import chdtrc, xlogy
 
 from ..._types import Array
 from ..partitions import cheapest_pair, kmeans, labels_using_all, sums_by_label
-from ..result import NO_MODULE, Tree
+from ..result import NO_MODULE, Genes, Result, Tree
 from ..settings import Settings
 from . import tuning
 from .modules import Modules, membership, unit_rows
+from .profiles import Profiles
 
 _MOST_GENES, _REPLICATES = 600, 3
 
 
 @dataclass(frozen=True)
 class ModuleFit:
-    modules: Modules
-    rates: Array
+    genes: Genes
     tree: Tree
 
+    @property
+    def modules(self) -> Modules:
+        return Modules.of(self.genes, self.genes.modules.max() + 1)
 
-def no_modules(n_genes: int) -> ModuleFit:
+
+def _fitted(profiles: Profiles, modules: Modules, rates: Array, tree: Tree) -> ModuleFit:
+    own = modules.labels, modules.weights, modules.loadings
+    correlations = profiles.z / np.sqrt(profiles.n_spots)
+    genes = Genes(*own, profiles.levels, profiles.deviations, rates, profiles=correlations)
+    return ModuleFit(genes, tree)
+
+
+def _no_modules(profiles: Profiles) -> ModuleFit:
+    n_genes = len(profiles.z)
     tree = Tree(np.full((n_genes, 1), NO_MODULE, np.int8), np.empty((0, 3)))
-    modules = Modules(np.full(n_genes, NO_MODULE), np.zeros(n_genes), 0)
-    return ModuleFit(modules, np.ones(n_genes), tree)
+    return _fitted(profiles, Modules.none(n_genes), np.ones(n_genes), tree)
+
+
+def regrouped(fitted: Result, labels: Array) -> Genes:
+    """The genes of a fit in other modules."""
+    assert fitted.tissue is not None and fitted.genes.profiles is not None
+    modules = Modules.along(labels, fitted.genes.profiles)
+    if np.isnan(fitted.tissue.slope):  # format 1 kept no profiles
+        modules = Modules.weighed(labels, fitted.genes.weights)
+    return replace(fitted.genes, modules=labels, weights=modules.weights, loadings=modules.loadings)
 
 
 def find_modules(
-    z: Array, spreads: Array, traits: Array, n_spots: int, settings: Settings
+    profiles: Profiles, domains: Array, settings: Settings, *, real: bool = True
 ) -> ModuleFit:
-    """`z` holds each gene's z-scores along the fields, `spreads` the null variance of its χ²."""
+    """`domains` label the rows of the profiles' fields. Unless `real`, the fields are noise."""
+    if not real and settings.n_modules is None:
+        return _no_modules(profiles)
+    z, spreads, n_spots = profiles.z, profiles.spreads, profiles.n_spots
+    traits = np.column_stack([profiles.levels, np.log(profiles.deviations)])
     rng, rank = np.random.default_rng([settings.random_state, 1]), z.shape[1]
     # Satterthwaite's χ² for rare genes; z is shrunk to where a Gaussian gene would be as unlikely.
     squares, scale = (z**2).sum(axis=1), spreads / (2 * rank)
@@ -42,7 +66,7 @@ def find_modules(
     order = np.lexsort((-squares, p_values))
     n_patterned = max(_n_patterned(p_values[order]), settings.n_modules or 0)
     if n_patterned == 0:
-        return no_modules(len(z))
+        return _no_modules(profiles)
     strong = np.sort(order[: min(n_patterned, _MOST_GENES)])
     bound = min(settings.max_modules, len(strong))
     metric = _evening(z[strong])
@@ -58,7 +82,7 @@ def find_modules(
             labels[start == empty[0]] = empty[0]
     members = np.flatnonzero(labels != NO_MODULE)
     if not len(members):
-        return no_modules(len(z))
+        return _no_modules(profiles)
     labels[members] = np.unique(labels[members], return_inverse=True)[1]
     levels = np.full((len(z), min(bound, len(members))), NO_MODULE, np.int8)
     for level, own_axes in zip(levels.T, axes, strict=False):
@@ -67,7 +91,7 @@ def find_modules(
     if levels.shape[1] < bound:
         merges = _descend(z[members] @ metric, levels.shape[1], settings.selection, rng)[1]
     modules = Modules.weighed(labels, found.amplitudes / np.sqrt(n_spots))
-    return ModuleFit(modules, found.rates, Tree(levels, merges))
+    return _fitted(profiles, modules, found.rates, Tree(levels, merges))
 
 
 def _n_patterned(sorted_p_values: Array) -> int:

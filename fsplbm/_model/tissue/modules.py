@@ -29,6 +29,10 @@ class Modules:
         return cls(genes.modules, genes.weights, count)
 
     @classmethod
+    def none(cls, n_genes: int) -> "Modules":
+        return cls(np.full(n_genes, NO_MODULE), np.zeros(n_genes), 0)
+
+    @classmethod
     def weighed(cls, labels: Array, correlations: Array) -> "Modules":
         weights = np.clip(correlations, _LEAST_LOADING, np.sqrt(1 - _LEAST_NOISE))
         return cls(labels, np.where(labels == NO_MODULE, 0.0, weights), int(labels.max()) + 1)

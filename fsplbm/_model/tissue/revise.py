@@ -14,6 +14,7 @@ from .domain_path import fuse_domains
 from .domains import refine
 from .finish import Overview, calibrate, completed, described, overview_of, scene_of
 from .fit import at_full_resolution, fields, search_scale
+from .module_path import regrouped
 from .modules import Modules, module_scores
 from .patterns import orthonormal
 from .residuals import Residuals, log_slope
@@ -54,17 +55,13 @@ def with_domains(fitted: Result, space: Space, labels: Array, settings: Settings
 
 
 def with_modules(fitted: Result, inputs: Inputs, labels: Array) -> Result:
-    assert fitted.tissue is not None and fitted.genes.profiles is not None
-    modules = Modules.along(labels, fitted.genes.profiles)
-    if np.isnan(fitted.tissue.slope):  # format 1 kept no profiles
-        modules = Modules.weighed(labels, fitted.genes.weights)
+    assert fitted.tissue is not None
+    genes = regrouped(fitted, labels)
     result = replace(
         fitted,
         gamma=np.nan,
-        scores=module_scores(_checked(fitted, inputs), modules)[0],
-        genes=replace(
-            fitted.genes, modules=labels, weights=modules.weights, loadings=modules.loadings
-        ),
+        scores=module_scores(_checked(fitted, inputs), Modules.of(genes, labels.max() + 1))[0],
+        genes=genes,
         tissue=replace(fitted.tissue, unshifted_scores=None),
     )
     return described(result, inputs.space, overview_of(result, inputs.space))

@@ -12,6 +12,7 @@ import fsplbm
 from fsplbm._model.settings import Settings
 from fsplbm._model.tissue import module_path, tuning
 from fsplbm._model.tissue.modules import Membership
+from fsplbm._model.tissue.profiles import Profiles
 
 SETTINGS = Settings.checked(fsplbm.FSpLBM().get_params())
 CHECKS = []
@@ -47,8 +48,9 @@ def the_stated_rate_bounds_the_list():
 
 def n_modules(profiles):
     z = profiles + rng().normal(size=profiles.shape)
-    spreads, traits = np.full(len(z), 2.0 * z.shape[1]), np.zeros((len(z), 1))
-    return module_path.find_modules(z, spreads, traits, 10_000, SETTINGS).modules.count
+    ones = np.ones(len(z))
+    profiles = Profiles(z, 2.0 * z.shape[1] * ones, ones, ones, 10_000)
+    return module_path.find_modules(profiles, np.zeros(1, int), SETTINGS).modules.count
 
 
 @needs(LEAST_AGREEMENT=0.0, SAMPLED_GENES=1.0)
