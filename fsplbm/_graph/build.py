@@ -19,7 +19,7 @@ from .groups import members_of
 from .layout import find_layout, flatten, from_visium_indices
 
 KINDS = ("auto", "hexagonal", "square", "knn")
-# squidpy swaps the process's warning filters while it builds, which two threads must not interleave.
+# squidpy swaps the process's warning filters as it builds, which threads must not interleave.
 _squidpy_lock = threading.Lock()
 
 

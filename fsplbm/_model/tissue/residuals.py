@@ -163,17 +163,21 @@ class Residuals:
         Under the null, a gene has a constant share of each spot's counts. Its noise then depends
         on the depth, and is far from Gaussian if the gene is rare.
         """
-        product = self.tdot(fields, rows)
-        variances = np.zeros_like(product)
-        for measured, sums in zip(self._measured, self._by_knot(fields**2, rows), strict=True):
-            variances += (self._variances * measured).T @ sums
-        sizes = self._knot_sizes.T @ self._measured
-        variances /= ((sizes * self._variances).sum(axis=0) / sizes.sum(axis=0) + 1e-30)[:, None]
+        z = self.tdot(fields, rows) / np.sqrt(self.null_variances(fields, rows))
         leverages = (fields.astype(np.float64) ** 2).sum(axis=1)
         repeats = 1 if rows is None else np.bincount(rows, minlength=len(fields))
         kurtosis = self.n_spots / np.maximum(self._detected, 1)
         spread = 2 * fields.shape[1] + kurtosis * (repeats * leverages**2).sum()
-        return product / np.sqrt(np.maximum(variances, 1e-12)), spread
+        return z, spread
+
+    def null_variances(self, fields: Array, rows: Array | None = None) -> Array:
+        """Genes × fields: the variance of `tdot(fields, rows)` for a gene with no pattern."""
+        variances = np.zeros((self.n_genes, fields.shape[1]))
+        for measured, sums in zip(self._measured, self._by_knot(fields**2, rows), strict=True):
+            variances += (self._variances * measured).T @ sums
+        sizes = self._knot_sizes.T @ self._measured
+        variances /= ((sizes * self._variances).sum(axis=0) / sizes.sum(axis=0) + 1e-30)[:, None]
+        return np.maximum(variances, 1e-12)
 
     def spot_variances(self) -> Array:
         """The noise of each spot at its depth, over that of the average spot."""
