@@ -31,7 +31,7 @@ class Slots:
         self.graph = f"{key}_connectivities"
         self.rate, self.doubted = f"{key}_fdr", f"{key}_doubted"
         self.patterns, self.profiles = f"{key}_patterns", f"{key}_profiles"
-        self.unshifted = f"{key}_unshifted_scores"
+        self.unshifted, self.evidence = f"{key}_unshifted_scores", f"{key}_evidence"
 
     def check_writable(self, adata: AnnData, *, copy: bool) -> None:
         """Raise now what writing would raise after the fit."""
@@ -130,6 +130,7 @@ def write(
         ("varm", slots.genes): np.column_stack(columns).astype(np.float64),
         ("varm", slots.patterns): genes.coefficients,
         ("varm", slots.profiles): genes.profiles,
+        ("varm", slots.evidence): genes.evidence,
         ("varm", slots.module_path): None if predicted else result.path.modules.labels,
     }
     for (where, name), value in entries.items():

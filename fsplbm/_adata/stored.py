@@ -84,7 +84,12 @@ class Stored:
     def genes(self) -> Genes:
         modules, *others = np.asarray(self._slot("varm", self.slots.genes)).T
         genes = Genes(modules.astype(np.intp), *others)
-        return replace(genes, rates=self._optional("var", self.slots.rate))
+        return replace(
+            genes,
+            rates=self._optional("var", self.slots.rate),
+            profiles=self._optional("varm", self.slots.profiles),
+            evidence=self._optional("varm", self.slots.evidence),
+        )
 
     @property
     def blocks(self) -> Blocks:

@@ -48,7 +48,8 @@ class Genes:
     """Per gene. `loadings` and `weights` are 0 outside a module, `deviations` if left out.
 
     The tissue flavor adds each gene's false discovery rate, its `coefficients` in the patterns,
-    and its `profiles`: its correlations with the spatial fields that modules are told by.
+    its `profiles`, which are its correlations with the spatial fields that modules are told by,
+    and its `evidence`: its z-scores along those fields.
     """
 
     modules: Array
@@ -59,6 +60,7 @@ class Genes:
     rates: Array | None = None
     coefficients: Array | None = None
     profiles: Array | None = None
+    evidence: Array | None = None
 
     @property
     def analysed(self) -> Array:

@@ -12,6 +12,7 @@ from .._graph import KINDS
 # Largest numbers of domains or modules, and the default upper bounds.
 LIMITS = {"tissue": 120, "paper": 50}
 DEFAULT_BOUNDS = {"tissue": 24, "paper": 10}
+_TISSUE_MODULE_BOUND = 40  # an organ has more programmes than regions
 _STARTS = {"tissue": 4, "paper": 3}
 _MOST_POOLING = 100
 VALUES = ("auto", "counts", "normalised", "log-normalised", "scaled")
@@ -140,7 +141,9 @@ def _count_and_bound(given: dict[str, Any], what: str, flavor: str) -> tuple[int
     count = optional_integer(given[f"n_{what}"], f"n_{what}", 1, limit)
     bound = optional_integer(given[f"max_{what}"], f"max_{what}", 1, limit)
     if bound is None:
-        return count, min(limit, max(DEFAULT_BOUNDS[flavor], math.ceil(1.5 * (count or 0))))
+        is_larger = (flavor, what) == ("tissue", "modules")
+        usual = _TISSUE_MODULE_BOUND if is_larger else DEFAULT_BOUNDS[flavor]
+        return count, min(limit, max(usual, math.ceil(1.5 * (count or 0))))
     if count is not None and count > bound:
         raise ValueError(
             f"`n_{what}={count}` is above `max_{what}={bound}`. Raise the bound or leave it out."

@@ -100,7 +100,7 @@ def fit(inputs: Inputs, settings: Settings) -> Result:
     if guide is not None:
         labels = labels_using_all(guide)
     profiles = gene_profiles(residuals, inputs, fields(search, labels), groups)
-    found = find_modules(profiles, labels, settings, real=patterns.real)
+    found = find_modules(profiles, settings, real=patterns.real)
 
     inputs.workers.announce("refining the domains")
     tree, coefficients = path.tree, patterns.coefficients

@@ -80,9 +80,8 @@ UNFORESEEN = 0.05
 FALSE_DISCOVERY_RATE = 0.05
 # No gene joins with a larger chance of that (Efron 2005), however sure the others are.
 LOCAL_RATE = 0.2
-# The adjusted Rand index at which modules count as found again.
-LEAST_AGREEMENT = 0.6
-# They must be found again in this share of the genes, so that they do not hang on a few.
-SAMPLED_GENES = 0.7
+# Modules are added until held-out molecules are predicted, as signal over noise, within this share
+# of the best. The last few per cent would take twice as many, which differ by little.
+PREDICTION_SLACK = 0.07
 # Fewer genes than this are markers, not a module.
 FEWEST_GENES = 2

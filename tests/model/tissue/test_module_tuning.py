@@ -11,7 +11,7 @@ from tissues import drawn, quietly
 import fsplbm
 from fsplbm._model.settings import Settings
 from fsplbm._model.tissue import module_path, tuning
-from fsplbm._model.tissue.modules import Membership
+from fsplbm._model.tissue.membership import Membership
 from fsplbm._model.tissue.profiles import Profiles
 
 SETTINGS = Settings.checked(fsplbm.FSpLBM().get_params())
@@ -43,24 +43,23 @@ def sure_genes_do_not_carry_null_genes_in():
 
 @needs(FALSE_DISCOVERY_RATE=1.0)
 def the_stated_rate_bounds_the_list():
-    return (Membership(np.zeros(9, int), np.full(9, 0.1), np.ones(9)).chosen() < 0).all()
+    return (Membership(np.zeros(9, int), np.full(9, 0.1)).chosen() < 0).all()
 
 
 def n_modules(profiles):
     z = profiles + rng().normal(size=profiles.shape)
     ones = np.ones(len(z))
-    profiles = Profiles(z, 2.0 * z.shape[1] * ones, ones, ones, 10_000)
-    return module_path.find_modules(profiles, np.zeros(1, int), SETTINGS).modules.count
+    return module_path.find_modules(Profiles(z / 100, z, z, ones, ones), SETTINGS).modules.count
 
 
-@needs(LEAST_AGREEMENT=0.0, SAMPLED_GENES=1.0)
-def genes_that_form_no_groups_get_few_modules():
-    return n_modules(rng().standard_t(3, (40, 8)) * 40) <= 4
+@needs(PREDICTION_SLACK=0.0)
+def a_continuum_of_genes_is_not_cut_into_ever_finer_modules():
+    return n_modules(rng().normal(size=(1000, 12)) * 20) < 36
 
 
 @needs(FEWEST_GENES=1)
 def one_marker_is_no_module():
-    return n_modules(40 * np.eye(4)[[0] * 20 + [1] * 20 + [2]]) == 2
+    return n_modules(40 * np.eye(4)[[0] * 4 + [1] * 4 + [2]]) == 2
 
 
 @pytest.mark.parametrize(("name", "off", "check"), CHECKS, ids=[check[0] for check in CHECKS])
