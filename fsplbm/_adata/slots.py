@@ -32,6 +32,7 @@ class Slots:
         self.rate, self.doubted = f"{key}_fdr", f"{key}_doubted"
         self.patterns, self.profiles = f"{key}_patterns", f"{key}_profiles"
         self.unshifted, self.evidence = f"{key}_unshifted_scores", f"{key}_evidence"
+        self.compared = f"{key}_compared"
 
     def check_writable(self, adata: AnnData, *, copy: bool) -> None:
         """Raise now what writing would raise after the fit."""
@@ -119,6 +120,7 @@ def write(
         ("obs", slots.domain): _categorical(whole(domains, -1), domain_names),
         ("obs", slots.confidence): whole(confidence, np.nan),
         ("obs", slots.doubted): doubted,
+        ("obs", slots.compared): None,
         ("var", slots.module): _categorical(genes.modules, module_names),
         ("var", slots.weight): genes.weights,
         ("var", slots.rate): genes.rates,
@@ -164,6 +166,15 @@ def write(
             graph_key += "_"
         adata.obsp[graph_key] = own_graph
         record["graph_key"] = graph_key
+
+
+def write_compared(adata: AnnData, key: str, domains: Array | None, names: list[str]) -> None:
+    """The domains that a comparison drew again; None removes them."""
+    name = Slots(key).compared
+    if domains is not None:
+        adata.obs[name] = _as_column(adata.obs, _categorical(domains, names))
+    elif isinstance(adata.obs, pd.DataFrame) and name in adata.obs:
+        del adata.obs[name]
 
 
 def _as_column(table: Any, values: Any) -> Any:

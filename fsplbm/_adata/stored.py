@@ -16,7 +16,13 @@ from .._model.tissue import tuning
 from .._model.tissue.migration import from_format_1
 from .._types import Array
 from .naming import Naming
-from .slots import FORMAT_VERSION, Slots, is_result
+from .slots import FORMAT_VERSION, Slots, is_result, write_compared
+
+COMPARISONS = ("comparison", "gene_comparison")
+_FIT_TOGETHER = (
+    "Separate fits number their domains and modules each in its own way, so they cannot be pooled. "
+    "Fit the joined sections together: `fsplbm.tl.coclust(adata, library_key=...)`."
+)
 
 
 def _plain(value: Any) -> Any:
@@ -36,6 +42,8 @@ class Stored:
         if not is_result(adata.uns.get(key)):
             others = [name for name, value in adata.uns.items() if is_result(value)]
             remedy = f"Pass one of these as `key`: {examples(others)}." if others else ""
+            if not others and self.slots.domain in adata.obs.columns:
+                remedy = f"Concatenating drops it. {_FIT_TOGETHER}"
             raise ValueError(
                 f"There is no result in `{argument}.uns[{key!r}]`. "
                 f"{remedy or 'Run `fsplbm.tl.coclust` first.'}"
@@ -46,7 +54,22 @@ class Stored:
                 f"The result has format version {self.record['format_version']}, and this fsplbm "
                 f"reads up to {FORMAT_VERSION}. Upgrade fsplbm."
             )
+        if self._holds_several_fits():
+            raise ValueError(f"`{argument}` was concatenated from several fits. {_FIT_TOGETHER}")
         self.params = self.record["params"]
+
+    def _holds_several_fits(self) -> bool:
+        """`uns_merge` drops what the fits disagree on, or keeps one fit's record for all spots."""
+        record, obsm = self.record, self.adata.obsm
+        needed = {"params", "n_spots", "n_genes", "n_domains", "n_modules"}
+        if not record.keys() >= needed | ({"block_means"} if "predicted" in record else set()):
+            return True
+        # Predicted spots have no path, and do share their reference's labels.
+        if self.adata.n_obs <= record["n_spots"] or self.slots.domain_path not in obsm:
+            return False
+        fitted = np.isfinite(np.asarray(obsm[self.slots.domain_path])[:, 0])
+        rows = np.hstack([self.posterior, np.nan_to_num(self.scores)])[fitted]
+        return pd.util.hash_pandas_object(pd.DataFrame(rows), False).nunique() > record["n_spots"]
 
     def _slot(self, where: str, name: str) -> Any:
         if name not in getattr(self.adata, where):
@@ -248,7 +271,8 @@ class Stored:
 
     def _addition(self, name: str, tool: str) -> Any:
         if name not in self.record:
-            raise ValueError(f"There is no {name} in this result. Run `fsplbm.tl.{tool}` first.")
+            what = name.replace("_", " ")
+            raise ValueError(f"There is no {what} in this result. Run `fsplbm.tl.{tool}` first.")
         return _in_memory(self.record[name])
 
     def _add(self, name: str, value: Any) -> None:
@@ -265,8 +289,33 @@ class Stored:
     def comparison(self) -> dict[str, Any]:
         return self._addition("comparison", "compare")
 
-    def write_comparison(self, comparison: dict[str, Any]) -> None:
-        self._add("comparison", comparison)
+    def write_comparison(self, comparison: dict[str, Any], domains: Array) -> None:
+        self._add_comparison("comparison", comparison, domains)
+
+    @property
+    def gene_comparison(self) -> dict[str, Any]:
+        return self._addition("gene_comparison", "compare_genes")
+
+    def write_gene_comparison(self, comparison: dict[str, Any], domains: Array) -> None:
+        self._add_comparison("gene_comparison", comparison, domains)
+
+    def _add_comparison(self, name: str, comparison: dict[str, Any], domains: Array) -> None:
+        """`domains` are those that were compared, and are kept if they are not the fit's."""
+        self._add(name, comparison)
+        record = self.adata.uns[self.slots.key]
+        if comparison["redrawn"]:
+            write_compared(self.adata, self.slots.key, domains, self.domain_names)
+        elif not any(record.get(other, {}).get("redrawn") for other in COMPARISONS):
+            write_compared(self.adata, self.slots.key, None, [])
+
+    def sample_key(self, given: str | None) -> str:
+        name = self.params.get("library_key") if given is None else given
+        if name is None:
+            raise ValueError(
+                "The fit had no `library_key`, so the samples are not known. Name the column of "
+                "donors or sections in `sample_key`."
+            )
+        return name
 
 
 def _in_memory(value: Any) -> Any:

@@ -1,6 +1,8 @@
 """The design matrix, and which contrasts it can tell."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +27,10 @@ class Design:
     def others(self) -> list[int]:
         return [number for number in range(self.conditions.max() + 1) if number != self.reference]
 
+    @property
+    def is_saturated(self) -> bool:
+        return row_space(self.matrix).shape[1] == len(self.matrix)
+
     def contrast(self, condition: int) -> Array:
         vector = np.zeros(self.matrix.shape[1])
         vector[[condition, self.reference]] = 1, -1
@@ -40,6 +46,12 @@ class Design:
         """The conditions whose difference from the reference the other terms could explain."""
         basis = row_space(self.matrix)
         return [other for other in self.others if not is_estimable(self.contrast(other), basis)]
+
+
+def contrast_names(comparison: Mapping[str, Any]) -> dict[int, str]:
+    """Those of a stored comparison, by the number of the condition."""
+    names, reference = comparison["conditions"], comparison["reference"]
+    return {n: f"{name} vs {names[reference]}" for n, name in enumerate(names) if n != reference}
 
 
 def row_space(matrix: Array) -> Array:

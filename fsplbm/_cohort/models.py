@@ -1,5 +1,6 @@
 """A linear model for each outcome, with variances moderated across outcomes (Smyth 2004)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +15,12 @@ TOO_FEW_SPOTS = "no sample of a condition has enough measured spots in the domai
 ONE_SAMPLE = "one sample in a condition"
 CONFOUNDED = "confounded among the samples that have the domain"
 SATURATED = "no more samples than terms in the design"
+BATCH = "the condition is confounded with the batch"
+NO_ESTIMATE = (TOO_FEW_SPOTS, CONFOUNDED)
+INFERENCE = ["ci_low", "ci_high", "p_value"]
 
 _LEVEL = 0.95
-_OUTLYING = 0.01  # a variance this improbable under the prior is not drawn towards it
+OUTLYING = 0.01  # a variance this improbable under the prior is not drawn towards it
 # False discoveries come from variances that are small by luck, so none counts as less than this
 # share of the median.
 _LUCKIEST = 0.7
@@ -50,36 +54,32 @@ class _Fit:
         return max(self.result.ssr / self.df, _LEAST_VARIANCE)
 
 
-def contrasts(design: Design, values: Array, noise: Array, *, alike: bool) -> pd.DataFrame:
+def contrasts(design: Design, values: Array, noise: Array, *, weighted: bool) -> pd.DataFrame:
     """Each condition against the reference, for each column of `values` (samples × outcomes).
 
     `noise` is each value's variance from the sampling of spots alone. No error is taken to be
-    smaller than that noise allows. Outcomes that are `alike` in their variation between samples
-    share what they tell of it: noisy values then count for less, and variances are moderated.
+    smaller than that noise allows. Beyond it, the outcomes share what they tell of the variation
+    between samples. If `weighted`, the noisier values of an outcome count for less.
     """
-    weights = _weights(design, values, noise) if alike else np.ones_like(values)
+    if weighted:
+        weights = _weights(design, values, noise, np.mean)
+    else:
+        weights = _weights(design, values, np.tile(noise.mean(axis=0), (len(noise), 1)), np.median)
     fits = [_Fit.of(design, *columns) for columns in zip(values.T, weights.T, strict=True)]
     testable = {number: fit for number, fit in enumerate(fits) if fit and fit.df}
-    variances = {number: (fit.variance, float(fit.df)) for number, fit in testable.items()}
-    if alike:
-        variances = dict(zip(testable, _moderated(list(testable.values())), strict=True))
+    variances = dict(zip(testable, _moderated(list(testable.values())), strict=True))
     rows = []
     for condition in design.others:
         for outcome, fit in enumerate(fits):
-            present = design.conditions[np.isfinite(values[:, outcome])]
-            sizes = [int((present == side).sum()) for side in (condition, design.reference)]
-            row = {"outcome": outcome, "condition": condition, "n_samples": sum(sizes), "note": ""}
+            present = np.isfinite(values[:, outcome])
+            n_samples, note = support(design, present, condition)
+            row = {"outcome": outcome, "condition": condition, "n_samples": n_samples, "note": note}
             rows.append(row)
-            if fit is None or min(sizes) == 0:
-                row["note"] = TOO_FEW_SPOTS
-                continue
-            if not is_estimable(design.contrast(condition), fit.basis):
-                row["note"] = CONFOUNDED
+            if fit is None or note in NO_ESTIMATE:
                 continue
             contrast = design.contrast(condition) @ fit.basis
             row["effect"] = contrast @ fit.result.params
-            if min(sizes) == 1 or not fit.df:
-                row["note"] = ONE_SAMPLE if min(sizes) == 1 else SATURATED
+            if note:
                 continue
             variance, row["df"] = variances[outcome]
             floor = np.mean((noise[:, outcome] * weights[:, outcome])[fit.rows])
@@ -88,16 +88,43 @@ def contrasts(design: Design, values: Array, noise: Array, *, alike: bool) -> pd
     columns = ["outcome", "condition", "n_samples", "note", "effect", "error", "df"]
     table = pd.DataFrame(rows, columns=columns)
     effect, error, df = (table.pop(name).to_numpy(float) for name in ("effect", "error", "df"))
-    margin = stats.t.ppf((1 + _LEVEL) / 2, df) * error
-    return table.assign(
-        effect=effect,
-        ci_low=effect - margin,
-        ci_high=effect + margin,
-        p_value=2 * stats.t.sf(np.abs(effect) / error, df),
-    )
+    return table.assign(effect=effect, **inference(effect, error, df))
 
 
-def _weights(design: Design, values: Array, noise: Array) -> Array:
+def support(design: Design, present: Array, condition: int) -> tuple[int, str]:
+    """How many of the `present` samples a contrast rests on, and why they allow no test."""
+    sizes = [int((design.conditions[present] == c).sum()) for c in (condition, design.reference)]
+    if min(sizes) == 0:
+        return sum(sizes), TOO_FEW_SPOTS
+    basis = row_space(design.matrix[present])
+    if not is_estimable(design.contrast(condition), basis):
+        return sum(sizes), CONFOUNDED
+    if min(sizes) == 1:
+        return sum(sizes), ONE_SAMPLE
+    return sum(sizes), SATURATED if present.sum() == basis.shape[1] else ""
+
+
+def inference(effect: Array, error: Array, df: Array) -> dict[str, Array]:
+    """The interval and the p-value, by Student's t."""
+    distinct, codes = np.unique(df, return_inverse=True)
+    margin = stats.t.ppf((1 + _LEVEL) / 2, distinct)[codes] * error
+    p_value = 2 * special.stdtr(df, -np.abs(effect) / error)
+    return {"ci_low": effect - margin, "ci_high": effect + margin, "p_value": p_value}
+
+
+def adjusted(p_values: Array, weights: Array | None = None) -> Array:
+    """By the method of Benjamini and Hochberg, over those that are not missing.
+
+    A test's part of the error rate is in proportion to its weight (Genovese et al. 2006).
+    """
+    tested, out = np.isfinite(p_values), np.full(p_values.shape, np.nan)
+    if tested.any():
+        shares = 1 if weights is None else weights[tested] / weights[tested].mean()
+        out[tested] = stats.false_discovery_control(np.minimum(p_values[tested] / shares, 1))
+    return np.maximum(out, p_values)
+
+
+def _weights(design: Design, values: Array, noise: Array, typical: Callable[..., Any]) -> Array:
     """One over the sum of a value's own noise and the variance between samples."""
     excess = []
     for column, own in zip(values.T, noise.T, strict=True):
@@ -106,7 +133,7 @@ def _weights(design: Design, values: Array, noise: Array) -> Array:
             excess.append(fit.variance - own[fit.rows].mean())
     if not excess:
         return np.ones_like(values)
-    return 1 / (max(float(np.mean(excess)), _LEAST_VARIANCE) + noise)
+    return 1 / (max(float(typical(excess)), _LEAST_VARIANCE) + noise)
 
 
 def _moderated(fits: list[_Fit]) -> list[tuple[float, float]]:
@@ -116,7 +143,7 @@ def _moderated(fits: list[_Fit]) -> list[tuple[float, float]]:
     if informative.sum() >= 3:
         prior, prior_df = _prior([fit for fit, use in zip(fits, informative, strict=True) if use])
         if prior_df > 0:
-            usual = stats.f.sf(variances / prior, df, prior_df) > _OUTLYING
+            usual = stats.f.sf(variances / prior, df, prior_df) > OUTLYING
             borrowed = np.where(usual, prior_df, 0)
             variances, df = (borrowed * prior + df * variances) / (borrowed + df), borrowed + df
             variances = np.maximum(variances, _LUCKIEST * np.median(variances))
@@ -136,11 +163,16 @@ def _prior(fits: list[_Fit]) -> tuple[float, float]:
     if n_independent < 1.01:
         return 1.0, 0.0
     excess = logs.var(ddof=1) / (1 - shared) - special.polygamma(1, half).mean()
-    prior_half = optimize.brentq(lambda x: special.polygamma(1, x) - max(excess, 1e-4), 1e-4, 1e5)
+    prior_half = prior_half_df(excess)
     prior = np.exp(logs.mean() + special.digamma(prior_half) - np.log(prior_half))
     prior_df = 2 / (1 / prior_half + 1 / (half.mean() * (n_independent - 1)))
     # All this is estimated roughly, and borrowing more than a test's own worth breaks the level.
     return prior, min(prior_df, 2 * half.mean())
+
+
+def prior_half_df(excess: float) -> float:
+    """Half the prior's degrees of freedom, from the variance of log variances beyond chance."""
+    return optimize.brentq(lambda x: special.polygamma(1, x) - max(excess, 1e-4), 1e-4, 1e5)
 
 
 def _shared_variation(fits: list[_Fit]) -> float:

@@ -31,7 +31,7 @@ class Samples:
         """Spots that miss a value in any of the columns are left out, with a warning."""
         samples, conditions = pd.Categorical(sample), _levels(condition)
         for values in (sample, condition, *others):
-            missing = usable & _missing(values)
+            missing = usable & is_missing(values)
             if missing.any():
                 affected = samples[missing].dropna().unique()
                 where = f", in the samples {examples(affected)}" if len(affected) else ""
@@ -98,20 +98,11 @@ class Samples:
         return means, variances
 
 
-def log_odds(counts: Array) -> tuple[Array, Array]:
-    """Each domain against the rest of its sample, and the binomial variance of that.
-
-    Half a spot on either side keeps both finite where a domain is absent.
-    """
-    inside, outside = counts + 0.5, counts.sum(axis=1, keepdims=True) - counts + 0.5
-    return np.log(inside / outside), 1 / inside + 1 / outside
-
-
 def is_number(values: pd.Series) -> bool:
     return pd.api.types.infer_dtype(values) in ("integer", "floating", "mixed-integer-float")
 
 
-def _missing(values: pd.Series) -> Array:
+def is_missing(values: pd.Series) -> Array:
     if is_number(values):
         return ~np.isfinite(values.to_numpy(float, na_value=np.nan))
     labels = pd.Categorical(values)

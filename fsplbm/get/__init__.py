@@ -1,6 +1,7 @@
 """Results as DataFrames."""
 
 from ._cohort import comparison, proportions
+from ._gene_comparison import gene_comparison, pseudobulk
 from ._regions import regions
 from ._tables import blocks, borders, domain_distances, enrichment, module_genes
 
@@ -10,7 +11,9 @@ __all__ = [
     "comparison",
     "domain_distances",
     "enrichment",
+    "gene_comparison",
     "module_genes",
     "proportions",
+    "pseudobulk",
     "regions",
 ]

@@ -32,19 +32,15 @@ def comparison(
     One row a test: ``kind`` ("abundance" or "activity"), ``domain``, ``module`` (missing for an
     abundance), ``contrast`` (such as "treated vs control"), ``effect``, its 95% interval
     ``ci_low`` to ``ci_high``, ``p_value``, ``p_adjusted``, ``n_samples`` (of the two conditions,
-    with a value) and ``note``, which says why anything is missing. The effect on an abundance is
-    a natural log odds ratio, and that on an activity a difference of module scores.
+    with a value) and ``note``, which says why anything is missing or in doubt. The effect on an
+    abundance is a natural log odds ratio, and that on an activity a difference of module scores.
 
     With `per_sample`: ``kind``, ``domain``, ``module``, ``sample``, ``condition``, ``n_spots`` (of
-    the sample in the domain) and ``value``, the domain's share or the module's mean score.
+    the sample in the domain) and ``value``, the domain's share or the module's activity.
     """
     stored = Stored(gather.table_of(adata, table_key), key)
     record = stored.comparison
-    if record["n_spots"] != stored.adata.n_obs:
-        warn(
-            "The data was subset or concatenated after the comparison, which still describes "
-            f"{record['n_spots']} spots. Run `fsplbm.tl.compare` again."
-        )
+    warn_if_outdated(stored, record, "compare")
     conditions = np.array(record["conditions"], object)
     if per_sample:
         counts = record["counts"]
@@ -65,6 +61,14 @@ def comparison(
     )
     order = np.lexsort((-np.abs(tests["effect"]), tests["p_value"]))
     return table.iloc[order].reset_index(drop=True)
+
+
+def warn_if_outdated(stored: Stored, record: dict[str, Any], tool: str) -> None:
+    if record["n_spots"] != stored.adata.n_obs:
+        warn(
+            "The data was subset or concatenated after the comparison, which still describes "
+            f"{record['n_spots']} spots. Run `fsplbm.tl.{tool}` again."
+        )
 
 
 def _named(stored: Stored, domains: Array, modules: Array) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from ._enrichment import enrichment
 from ._maps import modules, spatial
 from ._proportions import proportions
 from ._summary import summary
+from ._volcano import volcano
 
 __all__ = [
     "blocks",
@@ -22,4 +23,5 @@ __all__ = [
     "proportions",
     "spatial",
     "summary",
+    "volcano",
 ]

@@ -10,6 +10,7 @@ from matplotlib.colors import CenteredNorm
 
 from .. import get
 from .._adata.stored import Stored
+from .._cohort.design import contrast_names
 from .._messages import examples
 from .._model.settings import integer
 from ._blocks import blocks_size, label_blocks
@@ -75,9 +76,8 @@ def comparison(
     stored = open_result(adata, key, table_key)
     record = stored.comparison
     conditions, reference = list(record["conditions"]), record["reference"]
-    others = [number for number in range(len(conditions)) if number != reference]
-    names = [f"{conditions[number]} vs {conditions[reference]}" for number in others]
-    contrasts = {others[i]: names[i] for i in _numbers(contrast, names, "contrast")}
+    others, names = map(list, zip(*contrast_names(record).items(), strict=True))
+    contrasts = {others[i]: names[i] for i in numbers_of(contrast, names, "contrast")}
     tests = pd.DataFrame(record["tests"])
     tests = tests[tests["condition"].isin(contrasts)]
     top = _top_tests(stored, tests, domain, module).head(integer(n_tests, "n_tests", 0))
@@ -138,7 +138,7 @@ def _condition_labels(names: list[str], inches: float) -> tuple[list[str], bool]
     return (labels if tallest(labels, 8) <= each else list(map(plain, names))), True
 
 
-def _numbers(wanted: Any, names: list[str], what: str) -> list[int]:
+def numbers_of(wanted: Any, names: list[str], what: str) -> list[int]:
     """Where in `names` the wanted ones are; all for None."""
     chosen = names if wanted is None else [str(name) for name in as_list(wanted)]
     if (unknown := [name for name in chosen if name not in names]) or not chosen:
@@ -149,9 +149,9 @@ def _numbers(wanted: Any, names: list[str], what: str) -> list[int]:
 
 
 def _top_tests(stored: Stored, tests: pd.DataFrame, domain: Any, module: Any) -> pd.DataFrame:
-    tests = tests[tests["domain"].isin(_numbers(domain, stored.domain_names, "domain"))]
+    tests = tests[tests["domain"].isin(numbers_of(domain, stored.domain_names, "domain"))]
     if module is not None:
-        tests = tests[tests["module"].isin(_numbers(module, stored.module_names, "module"))]
+        tests = tests[tests["module"].isin(numbers_of(module, stored.module_names, "module"))]
     tests = tests.dropna(subset="effect")
     # Without p-values the largest effects lead, each measured against its own kind.
     size = tests["effect"].abs()

@@ -2,9 +2,10 @@
 
 from ._coclust import coclust
 from ._compare import compare
+from ._compare_genes import compare_genes
 from ._enrich import enrich
 from ._predict import predict
 from ._recut import recut
 from ._steer import merge, split
 
-__all__ = ["coclust", "compare", "enrich", "merge", "predict", "recut", "split"]
+__all__ = ["coclust", "compare", "compare_genes", "enrich", "merge", "predict", "recut", "split"]

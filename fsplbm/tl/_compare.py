@@ -1,23 +1,31 @@
 """What differs between conditions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import false_discovery_control
 
 from .._adata import gather
 from .._adata.stored import Stored
 from .._cohort import models
-from .._cohort.design import Design, design_of, with_batch
-from .._cohort.samples import FEWEST_SPOTS, Samples, log_odds
-from .._messages import examples, warn
+from .._cohort.abundance import abundance_tests
+from .._cohort.activity import activities
+from .._cohort.design import Design
+from .._cohort.samples import FEWEST_SPOTS
+from .._messages import examples, listening, log, warn
+from .._model.result import Genes
 from .._types import Array
+from ._study import Measured, Study
 
-_BATCH = "the condition is confounded with the batch"
-_CONSTANT = "the domain is absent from both conditions, or fills both"
-_INFERENCE = ["ci_low", "ci_high", "p_value"]
+_BENT = (
+    "the fitted share differs, but not when borders are drawn at one depth and without the genes "
+    "that change: the data cannot tell other anatomy from other expression"
+)
+# The abundances' least part of the error rate, so that many modules cannot drown them.
+_FOR_ABUNDANCES = 1 / 4
+_EDITED = 0.1  # in a block's mean score
 
 
 def compare(
@@ -27,17 +35,20 @@ def compare(
     sample_key: str | None = None,
     reference: Any = None,
     covariates: str | Sequence[str] = (),
+    redraw: bool = True,
     key: str = "fsplbm",
     table_key: str | None = None,
 ) -> None:
     """Test each domain's abundance, and each module's activity in it, between conditions.
 
     The sample is the unit, never the spot. Each sample gives the log odds of each domain, and the
-    mean score of each module in each domain, before any batch's shift is removed. These go into
-    linear models, where the activities' variances are moderated as in limma. All p-values are
-    adjusted together, by the method of Benjamini and Hochberg.
+    activity of each module in each domain: its counts over those of the genes that do not change,
+    on the scale of the module's score. These go into linear models with variances moderated as in
+    limma. All p-values are adjusted together, by the method of Benjamini and Hochberg.
 
-    Both measures are relative: when one domain or module rises, the others' shares fall.
+    Where the data no longer give counts, the stored scores stand in for them, with a notice. A
+    difference in depth can then pass for one in activity, and one in expression for one in
+    abundance.
 
     Parameters
     ----------
@@ -54,6 +65,9 @@ def compare(
     covariates
         Columns of ``obs`` to adjust for. Numbers are fitted as straight lines, and anything else
         as groups. The fit's `batch_key` is adjusted for without being named.
+    redraw
+        Whether to check the borders when a domain's share differs. If the difference goes once
+        they are drawn at one depth and without the genes that change, the tests use those borders.
     key, table_key
         The `key_added` and `table_key` of the fit.
 
@@ -61,123 +75,115 @@ def compare(
     -------
     None. ``uns["fsplbm"]["comparison"]`` is set: read it with :func:`fsplbm.get.comparison` and
     draw it with :func:`fsplbm.pl.comparison`. A condition that has one sample, or is confounded
-    with the batch, gets effects without p-values, and a warning.
+    with the batch, gets effects without p-values, and a warning. Borders that were redrawn are in
+    ``obs["fsplbm_compared"]``.
     """
     stored = Stored(gather.table_of(adata, table_key), key)
-    stored.warn_if_edited("The tests")
-    sample_key = stored.params.get("library_key") if sample_key is None else sample_key
-    if sample_key is None:
-        raise ValueError(
-            "The fit had no `library_key`, so the samples are not known. Name the column of "
-            "donors or sections in `sample_key`."
-        )
+    with listening() as notices:
+        study = Study.of(stored, condition_key, sample_key, reference, covariates)
+        measured = study.measure(redraw=redraw, raw=False)
+        domains = stored.domains if measured is None else measured.domains
+        n_domains, scores = stored.record["n_domains"], stored.unshifted_scores
+        activity, noise = study.samples.activity(domains, n_domains, scores)
+        from_counts = measured is not None and not _has_own_scores(stored, notices)
+        if measured is None:
+            _say_that_counts_are_missing(stored, notices)
+        elif from_counts and activity.size:
+            genes = _scored_genes(stored).take(np.flatnonzero(measured.genes))
+            activity = activities(study.workable, measured.bulk, genes, activity)
+        counts = study.tally(domains)
+        table = _tests(study, measured, counts, activity, noise)
+        _explain_gaps(table, study)
+    # Plain arrays are written alike under every version of pandas and anndata.
+    tests = {name: np.array(values) for name, values in table.items()}
+    found = {"counts": counts, "activity": activity, "tests": tests}
+    found |= {"from_counts": from_counts}
+    stored.write_comparison(study.description(measured, notices) | found, domains)
 
-    def column(name: str, argument: str) -> pd.Series:
-        return gather.column(stored.adata, "obs", name, argument).rename(name)
 
-    names = [covariates] if isinstance(covariates, str) else covariates
-    adjusters = [column(name, "covariates") for name in ([] if names is None else names)]
-    batch_key = stored.params.get("batch_key")
-    batches = [] if batch_key is None else [column(batch_key, "batch_key")]
-    samples = Samples.of(
-        column(sample_key, "sample_key"),
-        column(condition_key, "condition_key"),
-        [*adjusters, *batches],
-        stored.domains >= 0,
+def _scored_genes(stored: Stored) -> Genes:
+    """The paper's scores are plain means of their genes."""
+    genes = stored.genes
+    if stored.params["flavor"] == "tissue":
+        return genes
+    return replace(genes, weights=np.ones(len(genes.weights)), deviations=1.0 * genes.analysed)
+
+
+def _has_own_scores(stored: Stored, notices: list[str]) -> bool:
+    """Whether the user put other scores in the fit's place, which are then what is compared."""
+    record, fitted = stored.record, stored.domains >= 0
+    if stored.params["flavor"] != "tissue" or record["predicted"] or not stored.is_whole:
+        return False
+    if stored.unshifted_scores is not stored.scores:
+        return False
+    means = pd.DataFrame(stored.scores[fitted]).groupby(stored.domains[fitted]).mean()
+    if not (np.abs(means - stored.blocks.means[means.index]) > _EDITED).any(axis=None):
+        return False
+    notices.append(
+        f"`obsm[{stored.slots.scores!r}]` was changed after the fit, so those scores were compared "
+        "as they are, and not the modules' counts."
     )
-    plain = design_of(samples, _reference_number(samples, reference), sample_key, adjusters)
-    design = with_batch(plain, samples, batches[0]) if batches else plain
+    log.warning(notices[-1])
+    return True
 
-    n_domains = stored.record["n_domains"]
-    counts = samples.tally(stored.domains, n_domains)
-    activity, noise = samples.activity(stored.domains, n_domains, stored.unshifted_scores)
-    table = _tests(design, counts, activity, noise)
-    if confounded := design.confounded():
+
+def _say_that_counts_are_missing(stored: Stored, notices: list[str]) -> None:
+    message = (
+        "The data give no counts, so the stored scores and borders were compared. A difference in "
+        "depth, or a change of another module, can then pass for a change of activity, and a "
+        "change of expression for one of abundance. Keep the counts in `adata.layers['counts']`."
+    )
+    if stored.record.get("values", "scaled") != "scaled":
+        warn(message)
+    else:  # there never were any, so nothing was lost
+        log.warning(message)
+        notices.append(message)
+
+
+def _tests(
+    study: Study, measured: Measured | None, counts: Array, activity: Array, noise: Array
+) -> pd.DataFrame:
+    table = _contrasts(study.design, counts, activity, noise)
+    if confounded := study.design.confounded():
         rows = table["condition"].isin(confounded)
-        table.loc[rows] = _tests(plain, counts, activity, noise).loc[rows]
+        table.loc[rows] = _contrasts(study.plain, counts, activity, noise).loc[rows]
         rows &= table["effect"].notna()
-        table.loc[rows, _INFERENCE], table.loc[rows, "note"] = np.nan, _BATCH
-        warn(
-            f"The condition is confounded with the batch: `obs[{batch_key!r}]` alone could explain "
-            f"how {examples(samples.condition_names[number] for number in confounded)} differs "
-            "from the reference. Those effects include the batch's, and have no p-values. If each "
-            f"condition has several batches, `sample_key={batch_key!r}` tests between them."
-        )
-    tested = table["p_value"].notna()
-    table["p_adjusted"] = np.nan
-    table.loc[tested, "p_adjusted"] = false_discovery_control(table.loc[tested, "p_value"])
-    _explain_gaps(table, samples, stored.domain_names)
-
-    stored.write_comparison(
-        {
-            "condition_key": str(condition_key),
-            "sample_key": str(sample_key),
-            "adjusted_for": np.array(design.terms, object),
-            "conditions": np.array(samples.condition_names, object),
-            "reference": design.reference,
-            "n_spots": stored.adata.n_obs,
-            "sample_names": samples.names,
-            "sample_conditions": samples.conditions,
-            "counts": counts,
-            "activity": activity,
-            # Plain arrays are written alike under every version of pandas and anndata.
-            "tests": {name: np.array(values) for name, values in table.items()},
-        }
-    )
+        table.loc[rows, models.INFERENCE], table.loc[rows, "note"] = np.nan, models.BATCH
+    if measured is not None and measured.bent is not None:
+        # Drawing again must not make a difference that the fit does not show.
+        fitted = abundance_tests(study.design, study.tally(study.stored.domains))
+        own = table.iloc[: len(fitted)]
+        weaker = fitted.index[fitted["p_value"] > own["p_value"]]
+        columns = ["effect", *models.INFERENCE]
+        table.loc[weaker, columns] = fitted.loc[weaker, columns]
+        table.loc[np.flatnonzero(measured.bent), "note"] = _BENT
+    p_values, is_share = table["p_value"].to_numpy(), (table["module"] < 0).to_numpy()
+    n_shares, n_others = (np.isfinite(p_values[rows]).sum() for rows in (is_share, ~is_share))
+    weight = max(_FOR_ABUNDANCES / (1 - _FOR_ABUNDANCES) * n_others / max(n_shares, 1), 1)
+    return table.assign(p_adjusted=models.adjusted(p_values, np.where(is_share, weight, 1)))
 
 
-def _reference_number(samples: Samples, reference: Any) -> int:
-    if reference is None:
-        return 0
-    if str(reference) not in samples.condition_names:
-        raise ValueError(
-            f"`reference={reference!r}` is not a condition. Choose from: "
-            f"{examples(samples.condition_names, 30)}."
-        )
-    return samples.condition_names.index(str(reference))
-
-
-def _tests(design: Design, counts: Array, activity: Array, noise: Array) -> pd.DataFrame:
-    """Domains and modules go by number, and the module of an abundance is -1."""
-    # Rare and common domains vary too differently to share a variance.
-    table = models.contrasts(design, *log_odds(counts), alike=False)
+def _contrasts(design: Design, counts: Array, activity: Array, noise: Array) -> pd.DataFrame:
+    """Domains and modules go by number. The abundances come first, with the module −1."""
+    table = abundance_tests(design, counts)
     table = table.assign(domain=table["outcome"], module=-1)
-    for condition in design.others:
-        totals = counts[np.isin(design.conditions, [condition, design.reference])].sum(axis=0)
-        constant = np.flatnonzero((totals == 0) | (totals == totals.sum()))
-        rows = (table["condition"] == condition) & table["domain"].isin(constant)
-        table.loc[rows, ["effect", *_INFERENCE]], table.loc[rows, "note"] = np.nan, _CONSTANT
     if n_modules := activity.shape[2]:
         flat = (values.reshape(len(counts), -1) for values in (activity, noise))
-        more = models.contrasts(design, *flat, alike=True)
+        more = models.contrasts(design, *flat, weighted=True)
         more["domain"], more["module"] = np.divmod(more["outcome"], n_modules)
         table = pd.concat([table, more], ignore_index=True)
     return table.drop(columns="outcome")
 
 
-def _explain_gaps(table: pd.DataFrame, samples: Samples, domain_names: list[str]) -> None:
-    sizes = np.bincount(samples.conditions)
-    single = [name for name, size in zip(samples.condition_names, sizes, strict=True) if size == 1]
-    gaps = [models.TOO_FEW_SPOTS, models.CONFOUNDED]
-    if single:
-        warn(
-            f"There is only one sample in {examples(single)}, so a difference between conditions "
-            "cannot be told from one between samples. Those effects have no intervals or "
-            "p-values, which need two samples or more on each side."
-        )
-    else:
-        gaps.append(models.ONE_SAMPLE)
-    if (table.loc[table["module"] < 0, "note"] == models.SATURATED).any():
-        warn(
-            f"The design has as many terms as there are samples ({len(samples)}), so the effects "
-            "have no intervals or p-values. Adjust for fewer covariates, or add samples."
-        )
-    else:
-        gaps.append(models.SATURATED)
+def _explain_gaps(table: pd.DataFrame, study: Study) -> None:
+    """Of single domains: what holds for the whole design has been said."""
+    gaps = [*models.NO_ESTIMATE]
+    gaps += [models.ONE_SAMPLE] * bool(np.bincount(study.samples.conditions).min() > 1)
+    gaps += [models.SATURATED] * (not study.design.is_saturated)
     if len(domains := np.unique(table.loc[table["note"].isin(gaps), "domain"])):
         warn(
             f"Some activities could not be tested in the domains "
-            f"{examples(domain_names[number] for number in domains)}: too few samples have "
-            f"{FEWEST_SPOTS} spots there with the module measured. See the domains' abundance, and "
-            "the column `note` of `fsplbm.get.comparison`."
+            f"{examples(study.stored.domain_names[number] for number in domains)}: too few samples "
+            f"have {FEWEST_SPOTS} spots there with the module measured. See the domains' "
+            "abundance, and the column `note` of `fsplbm.get.comparison`."
         )

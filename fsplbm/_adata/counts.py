@@ -1,0 +1,70 @@
+"""Finding the counts behind a result, summed over groups of spots."""
+
+from scipy import sparse
+
+from .._input.values import read_as
+from .._matrix import Matrix, open_source
+from .._matrix.grouped import NotCountsError, summed_counts
+from .._matrix.recipe import Recipe
+from .._messages import examples, log
+from .._types import Array
+from .._workers import Workers
+from . import gather
+from .stored import Stored
+
+_USUAL_LAYER = "counts"
+_SAMPLE = (8, 64)  # runs of spots, and their length
+
+
+def raw_sums(
+    stored: Stored, groups: Array, workers: Workers, layer: str | None = None
+) -> sparse.csr_array:
+    """Groups × genes, from `layer`; by default from the fit's values, or else the usual layer."""
+    adata, fitted, kind = stored.adata, stored.params.get("layer"), stored.record.get("values")
+    places = [fitted, _USUAL_LAYER] if kind == "counts" else [_USUAL_LAYER, fitted]
+    if kind == "normalised":  # rounded multiples would pass for counts
+        places.remove(fitted)
+    places = [name for name in dict.fromkeys(places) if _holds(stored, name)]
+    for name in places if layer is None else [layer]:
+        try:
+            sums = summed_counts(gather.matrix_of(adata, name), groups, workers)
+        except NotCountsError:
+            continue
+        log.info("Counts: those in %s", _place(name))
+        return sums
+    name = fitted if layer is None else layer
+    cause = "holds values that are not raw counts" if _holds(stored, name) else "is missing"
+    raise NotCountsError(
+        f"{_place(name)} {cause}. This needs whole numbers of molecules, neither normalised nor "
+        "logged: name their layer in `layer`. The layers are: "
+        f"{examples(name for name in adata.layers if name is not None)}."
+    )
+
+
+def recovered_sums(stored: Stored, groups: Array, workers: Workers) -> sparse.csr_array | None:
+    """As `raw_sums`, or from counts that are recovered as a fit does; None if there are none."""
+    try:
+        return raw_sums(stored, groups, workers)
+    except NotCountsError:
+        if not _holds(stored, layer := stored.params.get("layer")):
+            return None
+    values = gather.matrix_of(stored.adata, layer)
+    source = open_source(values, workers).following(Recipe(groups >= 0), keep=False)
+    sample = source.excerpt(*_SAMPLE)
+    summary = Matrix(open_source(sample.as_matrix(), workers)).summarise()
+    stated = stored.params.get("values", "auto")
+    steps = read_as("auto" if stated == "counts" else stated, summary, sample).steps
+    return summed_counts(values, groups, workers, steps) if steps else None
+
+
+def _holds(stored: Stored, layer: str | None) -> bool:
+    if layer is not None:
+        return layer in stored.adata.layers
+    try:
+        return stored.adata.X is not None
+    except KeyError:  # a backed file without values
+        return False
+
+
+def _place(layer: str | None) -> str:
+    return "`adata.X`" if layer is None else f"`adata.layers[{layer!r}]`"

@@ -1,0 +1,129 @@
+"""Borders that are drawn alike under every condition.
+
+A fit follows whatever differs between spots. If genes change under a condition, or it was sequenced
+less deeply, the fitted borders differ between conditions though the anatomy does not.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils.extmath import randomized_svd
+
+from .._graph import Graph
+from .._model.partitions import one_hot, sums_by_label
+from .._types import Array
+from . import models
+from .abundance import abundance_tests, log_odds
+from .bulk import Bulk, Region
+from .design import Design
+from .genes import region_tests
+from .patches import Patches
+
+_FEWEST_GENES, _MOST_GENES, _COMPONENTS = 3, 2000, 20
+_LEVEL = 0.05
+_CHANGED = 0.01  # unadjusted: leaving out too many genes costs little
+_ROUNDS, _STEPS = 2, 5
+
+
+def may_be_bent(design: Design, fitted: Array) -> bool:
+    """Whether any domain's share differs, by the spots of each sample in each domain."""
+    return bool((abundance_tests(design, fitted)["p_value"] < _LEVEL).any())
+
+
+def bent(design: Design, fitted: Array, redrawn: Array) -> Array:
+    """Contrasts × domains: whether most of a difference in share goes when borders are redrawn."""
+    (before, noise), after = log_odds(fitted), log_odds(redrawn)[0]
+    tests = abundance_tests(design, fitted)
+    lost = models.contrasts(design, before - after, np.zeros_like(noise), weighted=False)
+    clear = (tests["p_value"] < _LEVEL) & (lost["p_value"] < _LEVEL)
+    mostly = lost["effect"] / tests["effect"] > 1 / 2
+    return (clear & mostly).to_numpy().reshape(-1, fitted.shape[1])
+
+
+def redrawn(
+    design: Design, patches: Patches, graph: Graph, n_domains: int, pooling: int, known: Array
+) -> Array:
+    """Each patch's domain by the genes that do not change, at one depth.
+
+    `graph`, `pooling` and the mask `known`, of those whose domain is given, are of the spots.
+    """
+    totals = np.nan_to_num(patches.counts.sum(axis=0))
+    genes = np.argsort(-totals, kind="stable")[: min(_MOST_GENES, np.count_nonzero(totals))]
+    patches, graph = replace(patches, counts=patches.counts[:, genes]), patches.graph(graph)
+    pooling = max(round(pooling / patches.n_spots.mean()), 1)
+    fixed = 2 * np.bincount(patches.of_spot + 1, known)[1:] > patches.n_spots
+    changed, labels = np.zeros(len(genes), bool), patches.domains
+    for _ in range(_ROUNDS):
+        changed |= _changed(design, patches.bulk(labels, n_domains, design.conditions))
+        if np.count_nonzero(~changed) < _FEWEST_GENES:
+            break
+        counts = _at_one_depth(patches.counts[:, ~changed], patches, design.conditions)
+        features = _features(counts, patches.samples, graph, pooling)
+        labels = np.where(fixed, patches.domains, _assigned(features, patches, n_domains))
+    return labels
+
+
+def _changed(design: Design, bulk: Bulk) -> Array:
+    """The genes that differ in a domain, in the tissue, or in two domains that trade spots."""
+    regions: list[Region] = [*bulk.domains, bulk.tissue]
+    shares = bulk.n_spots / bulk.n_spots.sum(axis=1, keepdims=True)
+    for condition in design.others:
+        own, usual = (
+            shares[design.conditions == c].mean(axis=0) for c in (condition, design.reference)
+        )
+        regions.append(bulk.region([(own - usual).argmax(), (own - usual).argmin()]))
+    return np.any([region_tests(design, r)["p_value"] < _CHANGED for r in regions], axis=(0, 1))
+
+
+def _at_one_depth(
+    counts: sparse.csr_array, patches: Patches, of_samples: Array
+) -> sparse.csr_array:
+    """Each condition thinned to the molecules per spot of the shallowest."""
+    conditions, n_spots = of_samples[patches.samples], patches.n_spots
+    depths = np.bincount(conditions, counts.sum(axis=1)) / np.bincount(conditions, n_spots)
+    shares = np.repeat((depths.min() / depths)[conditions], np.diff(counts.indptr))
+    kept = np.random.default_rng(0).binomial(np.rint(counts.data).astype(np.int64), shares)
+    return sparse.csr_array((kept.astype(np.float32), counts.indices, counts.indptr), counts.shape)
+
+
+def _features(counts: sparse.csr_array, samples: Array, graph: Graph, pooling: int) -> Array:
+    """The leading components of what varies within samples, pooled over neighbours."""
+    depths = np.maximum(counts.sum(axis=1), 1)
+    values = counts.toarray()
+    values *= (np.median(depths) / depths)[:, None]
+    np.log1p(values, out=values)
+    basis = np.linalg.qr(np.log(depths / np.median(depths))[:, None] ** np.arange(3))[0].astype(
+        np.float32
+    )
+    values -= basis @ (basis.T @ values)
+    values /= np.maximum(values.std(axis=0), 1e-6)
+    values = graph.pool(values, pooling)
+    sizes = np.bincount(samples)
+    means = (sums_by_label(values, samples, len(sizes)) / sizes[:, None]).astype(np.float32)
+    rank = min(_COMPONENTS, *values.shape)
+    axes = randomized_svd(values - means[samples], rank, n_iter=3, random_state=0)[2]
+    return (values @ axes.T).astype(np.float64)
+
+
+def _assigned(features: Array, patches: Patches, n_domains: int) -> Array:
+    """Gaussians with one covariance and a shift for each sample, from the fitted domains on."""
+    samples, weights = patches.samples, patches.n_spots[:, None]
+    chances, shifts = one_hot(patches.domains, n_domains), np.zeros_like(features)
+    for _ in range(_STEPS):
+        members = chances * weights
+        sizes = members.sum(axis=0) + 1e-9
+        for _ in range(5):
+            means = members.T @ (features - shifts) / sizes[:, None]
+            rests = (features - chances @ means) * weights
+            shifts = (
+                sums_by_label(rests, samples, samples.max() + 1)
+                / np.bincount(samples, patches.n_spots)[:, None]
+            )[samples]
+        own = features - shifts
+        scatter = (own * weights).T @ own - (means.T * sizes) @ means
+        axes = np.linalg.pinv(scatter / sizes.sum(), hermitian=True) @ means.T
+        logs = own @ axes - (means.T * axes).sum(axis=0) / 2 + np.log(sizes)
+        chances = np.exp(logs - logs.max(axis=1, keepdims=True))
+        chances /= chances.sum(axis=1, keepdims=True)
+    return chances.argmax(axis=1)
