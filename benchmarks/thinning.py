@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scipy import sparse
+from scipy.spatial import KDTree
 
 
 def dealt(section, seed, *, n_samples=4, sample_sd=0.15, n_spots=700):
@@ -44,9 +45,14 @@ def shallower(cohort, share, seed):
     return scaled(cohort, treated(cohort), np.ones(cohort.n_vars, bool), share, seed)
 
 
-def narrower(cohort, region, seed):
-    """The treated without a third of the region's spots."""
-    lost = np.random.default_rng([seed, 2]).random(cohort.n_obs) < 1 / 3
+def narrower(cohort, region):
+    """The treated without the third of the region that lies nearest to its main neighbour."""
+    points, labels = cohort.obsm["spatial"], cohort.obs["annotation"].to_numpy()
+    inside = labels == region
+    nearest = KDTree(points[~inside]).query(points[inside])[1]
+    neighbour = pd.Series(labels[~inside][nearest]).mode()[0]
+    distances = KDTree(points[labels == neighbour]).query(points)[0]
+    lost = distances <= np.quantile(distances[inside], 1 / 3)
     return cohort[~(treated(cohort, region) & lost)].copy()
 
 

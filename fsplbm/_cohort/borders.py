@@ -21,24 +21,25 @@ from .genes import region_tests
 from .patches import Patches
 
 _FEWEST_GENES, _MOST_GENES, _COMPONENTS = 3, 2000, 20
-_LEVEL = 0.05
+_DOUBTED = 0.01  # unadjusted: a domain whose share has a larger p-value raises no doubt
+_LOST = 1 / 3  # of a difference in share
 _CHANGED = 0.01  # unadjusted: leaving out too many genes costs little
 _ROUNDS, _STEPS = 2, 5
 
 
 def may_be_bent(design: Design, fitted: Array) -> bool:
     """Whether any domain's share differs, by the spots of each sample in each domain."""
-    return bool((abundance_tests(design, fitted)["p_value"] < _LEVEL).any())
+    return bool((abundance_tests(design, fitted)["p_value"] < _DOUBTED).any())
 
 
 def bent(design: Design, fitted: Array, redrawn: Array) -> Array:
-    """Contrasts × domains: whether most of a difference in share goes when borders are redrawn."""
+    """Contrasts × domains: whether much of a difference in share goes when borders are redrawn."""
     (before, noise), after = log_odds(fitted), log_odds(redrawn)[0]
     tests = abundance_tests(design, fitted)
     lost = models.contrasts(design, before - after, np.zeros_like(noise), weighted=False)
-    clear = (tests["p_value"] < _LEVEL) & (lost["p_value"] < _LEVEL)
-    mostly = lost["effect"] / tests["effect"] > 1 / 2
-    return (clear & mostly).to_numpy().reshape(-1, fitted.shape[1])
+    clear = (tests["p_value"] < _DOUBTED) & (lost["p_value"] / 2 < 0.05)  # one-sided
+    large = lost["effect"] / tests["effect"] > _LOST
+    return (clear & large).to_numpy().reshape(-1, fitted.shape[1])
 
 
 def redrawn(

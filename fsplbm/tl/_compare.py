@@ -20,8 +20,8 @@ from .._types import Array
 from ._study import Measured, Study
 
 _BENT = (
-    "the fitted share differs, but not when borders are drawn at one depth and without the genes "
-    "that change: the data cannot tell other anatomy from other expression"
+    "the fitted share differs more, through genes that change or the depth: the data cannot tell "
+    "a change of anatomy from one of expression"
 )
 # The abundances' least part of the error rate, so that many modules cannot drown them.
 _FOR_ABUNDANCES = 1 / 4

@@ -155,10 +155,10 @@ class Study:
     def _warn_of_bent_borders(self, bent: Array) -> None:
         names = [self.stored.domain_names[number] for number in np.flatnonzero(bent.any(axis=0))]
         warn(
-            f"The domains {examples(names)} differ in size between the conditions only because "
-            "their expression or depth differs, which the fit followed. The tests use borders "
-            "that were drawn again, at one depth and without the genes that change: see "
-            f"`obs[{self.stored.slots.compared!r}]`. If these are truly other tissue, pass "
+            f"The fitted domains {examples(names)} differ in size between the conditions, but much "
+            "less when their borders are drawn at one depth and without the genes that change. So "
+            "the fit may have followed expression, and the tests use the redrawn borders in "
+            f"`obs[{self.stored.slots.compared!r}]`. If you know the anatomy to differ, pass "
             "`redraw=False`."
         )
 
