@@ -8,9 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
+from ..._graph.groups import members_of
 from ..._types import Array
 from ..inputs import Inputs
 from ..partitions import sums_by_label
+from .modules import unit_rows
 from .residuals import Residuals
 
 _TREND_DEGREE = 2
@@ -33,7 +35,8 @@ def gene_profiles(
     """Along `fields`, or `fields[rows]`, whose columns are orthonormal over the spots."""
     rank = fields.shape[1]
     own = np.arange(len(fields)) if rows is None else rows
-    sizes, noise = np.bincount(own), residuals.spot_variances()
+    noise = residuals.spot_variances()
+    sizes, weights = np.bincount(own), np.bincount(own, noise)
     trends = _depth_trends(inputs.depths, own, sizes)
     # What the fields leave of the trends shows how each gene follows the depth.
     beyond = _orthonormal(trends - fields @ (fields.T * sizes @ trends), sizes)
@@ -41,7 +44,7 @@ def gene_profiles(
     products = residuals.tdot(columns, rows)
     z = products / np.sqrt(residuals.null_variances(columns, rows))
 
-    by_noise = columns.T * np.bincount(own, noise) @ columns
+    by_noise = columns.T * weights @ columns
     overlaps = columns.T * sizes @ trends
     # Abundant genes follow it far more than most, so the allowance is that of the top 1%.
     steepest = np.quantile((z[:, rank:] ** 2).sum(axis=1), 0.99)
@@ -52,6 +55,10 @@ def gene_profiles(
     variances = residuals.null_variances(tested, rows)
     variances += np.diag(contrasts.T @ by_trends @ contrasts)
     evidence = products @ contrasts / np.sqrt(variances)
+    if not inputs.measured.all():
+        sections = np.zeros(len(fields), np.intp)
+        sections[own] = inputs.space.sections
+        evidence = _as_if_everywhere(evidence, tested, weights, sections, inputs.measured)
     if inputs.depths is not None:
         # A rare gene's χ² rests on a few molecules, and most on those in shallow spots.
         leverages = (tested.astype(np.float64) ** 2).sum(axis=1)
@@ -86,6 +93,32 @@ def _contrasts(covariance: Array, rank: int) -> Array:
     precision = np.linalg.pinv(covariance, hermitian=True)
     variances, axes = np.linalg.eigh(precision[:rank, :rank])
     return precision[:, :rank] @ (axes / np.sqrt(np.maximum(variances, 1e-30))) @ axes.T
+
+
+def _as_if_everywhere(
+    z: Array, fields: Array, weights: Array, sections: Array, measured: Array
+) -> Array:
+    """`z`, corrected for the genes that only some sections measured.
+
+    In those sections the fields are not orthonormal, which would give such genes modules of their
+    own. Each keeps its strength, and takes the direction of a ridge regression on the fields.
+    """
+    z, extended = z.copy(), np.column_stack([fields, np.ones(len(fields))])
+    grams = np.array([extended[m].T * weights[m] @ extended[m] for m in members_of(sections)])
+    panels, panel_of = np.unique(measured.T, axis=0, return_inverse=True)
+    for panel, genes in zip(panels, members_of(panel_of.ravel()), strict=True):
+        if panel.all():
+            continue
+        raw = grams[panel].sum(axis=0)
+        gram = raw[:-1, :-1] - np.outer(raw[-1, :-1], raw[-1, :-1]) / max(raw[-1, -1], 1e-30)
+        variances, axes = np.linalg.eigh(gram)
+        variances = np.maximum(variances, 1e-3 * abs(variances[-1]) + 1e-30)
+        whitened = z[genes] * np.sqrt(np.abs(np.diag(gram))) @ axes / np.sqrt(variances)
+        squares = (whitened**2).sum(axis=1, keepdims=True)
+        ridges = variances.sum() / np.maximum(squares - len(gram), 1e-3)
+        slopes = whitened * np.sqrt(variances) / (variances + ridges)
+        z[genes] = unit_rows(slopes @ axes.T) * np.sqrt(squares)
+    return z
 
 
 def _as_gaussian(z: Array, scales: Array) -> Array:
