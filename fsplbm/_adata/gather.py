@@ -162,9 +162,23 @@ def gene_mask(adata: AnnData, mask_var: Any) -> Array | None:
     return mask.astype(bool)
 
 
+def has_local_coordinates(adata: AnnData) -> bool:
+    """spatialdata-io calls a CosMx field's own pixels `spatial`, and the slide's `global`."""
+    if "spatial" not in adata.obsm or "global" not in adata.obsm:
+        return False
+    some = slice(None, None, 1 + adata.n_obs // 2000)
+    own, whole = (np.asarray(adata.obsm[key], float)[some, :2] for key in ("spatial", "global"))
+    known = np.isfinite(own + whole).all(axis=1)
+    design = np.column_stack([own[known], np.ones(known.sum())])
+    misfit = design @ np.linalg.lstsq(design, whole[known], rcond=None)[0] - whole[known]
+    return bool(known.any() and (misfit**2).mean() > 0.01 * whole[known].var(axis=0).mean())
+
+
 def coordinates_of(container: Any, adata: AnnData, spatial_key: str, remedy: str = "") -> Any:
     """From `obsm`, or else the centres of the SpatialData elements that the table annotates."""
     links = adata.uns.get("spatialdata_attrs")
+    if spatial_key == "spatial" and has_local_coordinates(adata):
+        return adata.obsm["global"]
     if spatial_key in adata.obsm or container is adata or not links or spatial_key != "spatial":
         if spatial_key not in adata.obsm and (pair := _coordinate_columns(adata)):
             remedy = (

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata import gather
+from .._adata import elements, gather, images
 from .._types import Array
 
 SOURCE = "fsplbm_source"  # in `uns`: what `io.read` found out about each section
@@ -45,9 +45,27 @@ def slides_of(adata: AnnData) -> dict[str, Any]:
     return {name: slide for name, slide in slides.items() if isinstance(slide, Mapping)}
 
 
+def picture_under(
+    container: Any, adata: AnnData, section: str | None, spots: Array, name: str | None = None
+) -> images.Picture | None:
+    """A section's image, from `uns` or else from the SpatialData. The only section is None."""
+    slides = slides_of(adata)
+    if section is None:
+        slide = next(iter(slides.values())) if len(slides) == 1 else slides.get(_only_name(adata))
+    else:
+        slide = slides.get(section) or slides.get(section.replace("/", "_"))
+    if getattr(container, "images", None) and images.picture_of(slide) is None:
+        points = points_of(container, adata, "spatial")[spots]
+        frame = elements.frame_of(container, adata, spots, points)
+        slide = images.slide_from(container, frame, points)
+    return images.picture_of(slide, name)
+
+
 def points_of(container: Any, adata: AnnData, spatial_key: Any) -> Array:
     """x and y as they are stored. A spot that was left out of the fit may have none."""
     if isinstance(spatial_key, str) and spatial_key in adata.obsm:
+        if spatial_key == "spatial" and gather.has_local_coordinates(adata):
+            spatial_key = "global"
         coordinates = adata.obsm[spatial_key]
     else:
         remedy = "Put the coordinates there."

@@ -1,4 +1,4 @@
-"""What files need to know of a section: its barcodes, image, pixels and name on disk."""
+"""What files need to know of a section: its barcodes, pixels and name on disk."""
 
 import re
 import unicodedata
@@ -10,26 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from anndata import AnnData
 
-from .._adata import gather
+from .._adata import elements, gather
 from .._types import Array
-from ..get._places import SOURCE, slides_of
-from ._files import Reading
+from ..get._places import SOURCE, points_of
 
+OWN_COORDINATES = "fsplbm_own_coordinates"  # marks outlines that could not be put into pixels
 # Visium, Visium HD's bins and cells, and Xenium.
 _TENX_BARCODE = r"(?P<barcode>(?:[ACGT]{16}|s_\d{3}um_\d{5}_\d{5}|cellid_\d{9}|[a-p]{8})-\d+)"
-
-
-def record_source(adata: AnnData, readings: dict[str, Reading]) -> None:
-    """Keep what only the vendors' files tell. Names are values here, as keys cannot hold "/"."""
-    unknown = np.full((2, 3), np.nan)
-    each = readings.values()
-    adata.uns[SOURCE] = {
-        "sections": np.array(list(readings), object),
-        "platforms": np.array([reading.platform for reading in each], object),
-        "units": np.array([reading.unit for reading in each], object),
-        "to_pixels": np.array([unknown if r.to_pixels is None else r.to_pixels for r in each]),
-        "warnings": "\n".join(message for reading in each for message in reading.warnings),
-    }
 
 
 def source_of(adata: AnnData, section: str, field: str) -> Any:
@@ -45,27 +32,20 @@ def reading_warnings(adata: AnnData) -> list[str]:
     return str(np.asarray(adata.uns.get(SOURCE, {}).get("warnings", ""))).splitlines()
 
 
-def to_pixels(adata: AnnData, section: str, spatial_key: str, points: Array) -> Array:
-    """Points on the full-resolution image, if the vendor's files say how; else as they are."""
-    matrix = source_of(adata, section, "to_pixels") if spatial_key == "spatial" else None
-    if matrix is None or np.isnan(matrix).any():
-        return points
-    return points @ matrix[:, :2].T + matrix[:, 2]
-
-
-def image_of(adata: AnnData, section: str, *, alone: bool) -> tuple[Array, float] | None:
-    """The sharpest image of a section, and its pixels per unit of the coordinates."""
-    slides = slides_of(adata)
-    slide = slides.get(section) or slides.get(section.replace("/", "_"), {})
-    if alone and len(slides) == 1:
-        (slide,) = slides.values()
-    scales = slide.get("scalefactors", {})
-    usable = {
-        float(np.asarray(scales[f"tissue_{name}_scalef"])): image
-        for name, image in slide.get("images", {}).items()
-        if f"tissue_{name}_scalef" in scales and image is not None
-    }
-    return (np.asarray(usable[max(usable)]), max(usable)) if usable else None
+def onto_pixels(
+    container: Any, adata: AnnData, section: str, spots: Array, spatial_key: str
+) -> tuple[Array | None, str]:
+    """The 2 × 3 matrix onto the full-resolution image, if known, and the coordinates' unit."""
+    if spatial_key != "spatial":
+        return None, ""
+    matrix = source_of(adata, section, "to_pixels")
+    unit = source_of(adata, section, "units") or elements.platform_of(container, adata)[1]
+    if matrix is not None and not np.isnan(matrix).any():
+        return matrix, unit
+    if unit == "pixels" and (container is adata or "spatial" in adata.obsm):
+        return np.eye(2, 3), unit
+    points = points_of(container, adata, spatial_key)[spots]
+    return elements.onto_pixels(container, elements.frame_of(container, adata, spots, points)), unit
 
 
 def as_text(values: Any) -> pa.Array:

@@ -1,29 +1,23 @@
 """Tables as people and spreadsheets save them. Every cell is read as text."""
 
-import codecs
 import csv
 import io
 import re
-import unicodedata
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 
-from .._messages import warn
-from ._files import naming, opened
+from .._files import BadFileError, naming, read_text
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods")
 FORMULA_START = r"[=+\-@\t\r]"
+# What pandas, R, readr and people call a column of row names.
+UNNAMED = re.compile(r"(|Unnamed: ?\d+(\.\d+)?|X(\.\d+)?|V1|\.\.\.1|Column1|#|[Ii]ndex|[Rr]ows?)")
 _MOST_TITLE_LINES = 50
-_BLANKS = " \t\r\n\u00a0\u200b\ufeff"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+BLANKS = " \t\r\n\u00a0\u200b\ufeff"
+DELIMITERS = ",;\t|"
 
 
 @dataclass(frozen=True)
@@ -38,61 +32,62 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]+", "", name).casefold()
 
 
-def read_text(path: Path) -> str:
-    with naming(path), opened(path) as file:
-        data = file.read()
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:2].count(0) == 1:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+def first_lines(text: str) -> list[str]:
+    return text[:1_000_000].split("\n", _MOST_TITLE_LINES)[:_MOST_TITLE_LINES]
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
     try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8" or b"\0" in data:
-            raise ValueError(f"{path} is not a text file. Save it as CSV UTF-8.") from None
-        text = data.decode("cp1252", errors="replace")
-        number = len(data[: error.start + 1].splitlines())
-        warn(
-            f"{path} is not UTF-8 and was read as Western European text, so that line {number} is "
-            f"{text.splitlines()[number - 1][:80]!r}. If that is wrong, save it as CSV UTF-8."
-        )
-    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    return unicodedata.normalize("NFC", text)
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:  # a cell too long to be one
+        return []
+    return [cell.strip(BLANKS) for cell in cells]
+
+
+def find_header(
+    lines: list[str], is_header: Callable[[list[str]], bool], delimiters: str = DELIMITERS
+) -> tuple[int, str, list[str]] | None:
+    """The number, delimiter and names of the fullest such line: a title may pass the test too."""
+    splits = (
+        (number, delimiter, split_line(line, delimiter))
+        for number, line in enumerate(lines)
+        for delimiter in delimiters
+    )
+    ranked = sorted(splits, key=lambda split: -sum(map(bool, split[2])))
+    return next((split for split in ranked if is_header(split[2])), None)
 
 
 def read_sheet(path: Path, keys: Collection[str], expected: str) -> Sheet:
     """The table whose header has one of the `plain` names in `keys`."""
-    if path.suffix.lower() in (".xls", ".ods"):
-        raise ValueError(f"{path} is in a format that is not read. Save it as xlsx or CSV.")
-    if path.suffix.lower() == ".xlsx":
-        with naming(path):
-            cells = pd.read_excel(path, header=None, dtype=str, na_filter=False)
-        text = cells.to_csv(header=False, index=False, lineterminator="\n")
-    else:
-        text = read_text(path)
-    lines = text[:1_000_000].split("\n")[:_MOST_TITLE_LINES]
-    # The fullest line that has a key is the header: a title may hold such a word too.
-    headers = [
-        (sum(map(bool, names)), -number, delimiter, names)
-        for number, line in enumerate(lines)
-        for delimiter in ",;\t|"
-        if set(map(plain, names := _split(line, delimiter))) & set(keys)
-    ]
-    if not headers:
+    text = read_text(path)
+    lines = first_lines(text)
+    header = find_header(lines, lambda names: not set(keys).isdisjoint(map(plain, names)))
+    if header is None:
         first = next((line for line in lines if line.strip()), "")
-        raise ValueError(f"{path} could not be read as {expected}. It starts with {first[:60]!r}.")
-    _, before, delimiter, names = max(headers, key=lambda header: header[:2])
-    table = _body(path, text, -before + 1, delimiter, names)
+        raise BadFileError(
+            f"{path} could not be read as {expected}. It starts with {first[:60]!r}."
+        )
+    number, delimiter, names = header
+    table = _body(path, text, number + 1, delimiter, names)
     key = next(name for wanted in keys for name in table.columns if plain(name) == wanted)
-    return Sheet(table, key, lines[:-before])
+    return Sheet(table, key, lines[:number])
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    cells = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
-    return [cell.strip(_BLANKS) for cell in cells]
+def check_ids(ids: pd.Index, others: pd.Index, path: Path) -> None:
+    """A spreadsheet keeps 15 digits of MERSCOPE's long ids. `others` are those to be matched."""
+    some = ids[:1000].astype(str)
+    rounded = some.str.fullmatch(r"\d([.,]\d+)?[Ee]\+\d+")
+    if not rounded.any() and len(some) > 1 and some.str.fullmatch(r"\d{15}0+").all():
+        rounded = ~some.isin(others) | some.duplicated()
+    if rounded.any():
+        raise BadFileError(
+            f"A spreadsheet has rounded the ids in {path}, as to {some[rounded][0]}. Use the "
+            "original file, or import that column from it as text and save it again."
+        )
 
 
 def _body(path: Path, text: str, n_above: int, delimiter: str, names: list[str]) -> pd.DataFrame:
-    named = [plain(name) or name for name in names if name]
+    named = [name for name in names if name]
     if len(set(named)) < len(named):
         raise ValueError(f"{path} has two columns of one name on line {n_above}. Rename one.")
     text = text.replace("\u00a0", " ")  # or two names that look alike would differ
@@ -112,7 +107,7 @@ def _body(path: Path, text: str, n_above: int, delimiter: str, names: list[str])
     table.index += n_above
     filled = table.to_numpy() != ""
     table = table.loc[:, filled.any(axis=0) | (table.columns < len(names))]
-    table = table.apply(lambda column: column.str.strip(_BLANKS))
+    table = table.apply(lambda column: column.str.strip(BLANKS))
     stray = (table.iloc[:, len(names) :] != "").any(axis=1)
     if stray.any():
         raise ValueError(

@@ -1,6 +1,5 @@
 """Drawing one value per spot over one section."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,10 +11,12 @@ from matplotlib.collections import EllipseCollection
 from scipy.spatial import KDTree
 
 from .._adata import gather
+from .._adata.images import Picture
 from .._adata.stored import Stored
 from .._graph.build import as_points
 from .._messages import examples
 from .._types import Array
+from ..get._places import picture_under
 from ._canvas import as_list
 from ._layers import Layer
 
@@ -31,8 +32,7 @@ class Section:
     name: str
     spots: Array
     points: Array
-    image: Array | None
-    image_scale: float
+    image: Picture | None
 
     @cached_property
     def spacing(self) -> float:
@@ -50,8 +50,9 @@ class Section:
     def draw(self, ax: Axes, layer: Layer, size: float = 1.0, alpha: float = 1.0) -> None:
         values = layer.values[self.spots]
         if self.image is not None:
-            height, width = np.array(self.image.shape[:2]) / self.image_scale
-            ax.imshow(self.image, extent=(0, width, height, 0), cmap="gray")
+            pixels, scale, (left, top) = self.image
+            height, width = np.array(pixels.shape[:2]) / scale
+            ax.imshow(pixels, extent=(left, left + width, top + height, top), cmap="gray")
         if len(values) > _MOST_MARKERS:
             self._paint(ax, layer, values, alpha)
         else:
@@ -145,24 +146,22 @@ def sections_of(
         named = zip(map(str, labels.categories), members, strict=False)
         groups = {name: spots for name, spots in named if len(spots)}
     if library_id is not None:
-        wanted = as_list(library_id)
-        if unknown := [name for name in wanted if str(name) not in groups]:
+        chosen = as_list(library_id)
+        if unknown := [name for name in chosen if str(name) not in groups]:
             raise ValueError(
                 f"There is no section {examples(unknown)}. `library_id` takes values of the "
                 f"`library_key` column: {examples(filter(None, groups))}."
             )
-        groups = {str(name): groups[str(name)] for name in wanted}
+        groups = {str(name): groups[str(name)] for name in chosen}
     if not groups:
         raise ValueError("There is no section to draw. Check `library_id` and `library_key`.")
-    entries = adata.uns.get("spatial")
-    entries = entries if isinstance(entries, Mapping) and spatial_key == "spatial" else {}
-    # CELLxGENE keeps a flag, `is_single`, among the slides.
-    slides = {name: slide for name, slide in entries.items() if isinstance(slide, Mapping)}
-    only = next(iter(slides.values())) if len(slides) == 1 and library_key is None else None
-    return [
-        Section(name, spots, points[spots], *_image(slides.get(name, only), image))
-        for name, spots in groups.items()
-    ]
+    pictures = dict.fromkeys(groups)
+    if image and spatial_key == "spatial":
+        wanted = image if isinstance(image, str) else None
+        for name, spots in groups.items():
+            section = None if library_key is None else name
+            pictures[name] = picture_under(container, adata, section, spots, wanted)
+    return [Section(name, spots, points[spots], pictures[name]) for name, spots in groups.items()]
 
 
 def _points(container: Any, stored: Stored, spatial_key: str) -> tuple[Array, Array]:
@@ -182,18 +181,6 @@ def _points(container: Any, stored: Stored, spatial_key: str) -> tuple[Array, Ar
         coordinates = np.where(placed[:, None], coordinates, 0)
     points = as_points(coordinates, adata.n_obs)
     return points[:, :2] if points.shape[1] > 1 else np.pad(points, ((0, 0), (0, 1))), placed
-
-
-def _image(slide: Any, wanted: bool | str) -> tuple[Array | None, float]:
-    images = slide.get("images", {}) if isinstance(slide, Mapping) else {}
-    scales = slide.get("scalefactors", {}) if images else {}
-    usable = [name for name in images if f"tissue_{name}_scalef" in scales]
-    if isinstance(wanted, str) and wanted not in usable:
-        raise ValueError(f"There is no image {wanted!r}. This section has: {examples(usable)}.")
-    if not wanted or not usable:
-        return None, 1.0
-    name = wanted if isinstance(wanted, str) else "hires" if "hires" in usable else usable[0]
-    return np.asarray(images[name]), float(np.asarray(scales[f"tissue_{name}_scalef"]))
 
 
 def _spacing(points: Array) -> float:

@@ -11,10 +11,10 @@ from anndata import AnnData
 from scipy import sparse
 
 from ..._messages import examples
-from ...get._places import slides_of
-from .._files import Reading
+from ...get._places import slides_of, spots_by_section
 from .._sections import as_text, original_barcodes
 from .platforms import name_parts
+from .reading import Reading, part_of, record_source, sections_in
 
 
 def section_names(paths: list[Path]) -> list[str]:
@@ -36,6 +36,8 @@ def join(readings: dict[str, Reading], facts: pd.DataFrame) -> AnnData:
     as_sparse = any(sparse.issparse(table.X) for table in tables)
     parts = []
     slides: dict[str, Any] = {}
+    sections: dict[str, Reading] = {}
+    panels: dict[str, pd.Index] = {}
     for name, reading in readings.items():
         table = reading.adata
         if table.X is None:
@@ -50,10 +52,15 @@ def join(readings: dict[str, Reading], facts: pd.DataFrame) -> AnnData:
             )
         )
         own = {name: reading.slide} if reading.slide else slides_of(table)
-        if parts[-1].obs["section"].nunique() > 1:
+        inner = {f"{name}_{section}": section for section in sections_in(table)}
+        if inner:
             slides |= {f"{name}_{section}": slide for section, slide in own.items()}
         elif len(own) == 1:
             slides[name] = next(iter(own.values()))
+        for section, before in (inner or {name: next(iter(spots_by_section(table, None)))}).items():
+            if section in sections:
+                raise ValueError(f"Two sections would be called {section!r}. Rename one.")
+            sections[section], panels[section] = part_of(reading, before), _panel(table, before)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Observation names are not unique")
         adata = anndata.concat(parts, join="outer", fill_value=0)
@@ -68,7 +75,34 @@ def join(readings: dict[str, Reading], facts: pd.DataFrame) -> AnnData:
         adata.obs[column] = (values.to_numpy() if is_number else _in_order(values))[rows]
     if slides:
         adata.uns["spatial"] = slides
+    record_panels(adata, sections, panels)
+    record_source(adata, sections)
     return adata
+
+
+def _panel(table: AnnData, section: str) -> pd.Index:
+    """A file that was joined before knows which of its genes each section measured."""
+    measured = table.varm.get("measured")
+    if isinstance(measured, pd.DataFrame) and section in measured:
+        return table.var_names[measured[section].to_numpy(bool)]
+    return table.var_names
+
+
+def record_panels(
+    adata: AnnData, sections: dict[str, Reading], panels: dict[str, pd.Index]
+) -> None:
+    measured = pd.DataFrame(
+        {name: adata.var_names.isin(panel) for name, panel in panels.items()}, adata.var_names
+    )
+    # A gene that one of these lacks was looked for there, and not found.
+    for name in (whole := [name for name, each in sections.items() if not each.lists_panel]):
+        measured[name] = measured[whole].any(axis=1)
+    adata.varm["measured"] = measured
+    if (n_shared := measured.all(axis=1).sum()) < adata.n_vars:
+        next(iter(sections.values())).warn(
+            f"Only {n_shared:,} of the {adata.n_vars:,} features were measured in every section. "
+            "The others are zero where they were not measured, as `varm['measured']` records."
+        )
 
 
 def _in_order(values: pd.Series) -> pd.Categorical:
@@ -81,8 +115,7 @@ def _labelled(table: AnnData, name: str) -> pd.DataFrame:
         barcodes = original_barcodes(table, np.arange(table.n_obs), "", as_text(table.obs_names))
         obs["barcode"] = barcodes.to_numpy(zero_copy_only=False)
     # A file that is a cohort itself keeps its sections apart.
-    several = "section" in obs and obs["section"].nunique() > 1
-    obs["section"] = f"{name}_" + obs["section"].astype(str) if several else name
+    obs["section"] = f"{name}_" + obs["section"].astype(str) if sections_in(table) else name
     return obs.set_axis(obs.index.astype(str).rename(None) + f"_{name}")
 
 
@@ -125,11 +158,5 @@ def _all_genes(readings: dict[str, Reading]) -> pd.DataFrame:
         [var.select_dtypes(exclude=["number", "bool"]).astype(object) for var in tables]
     )
     by_gene = text.groupby(level=0, sort=False)
-    n_shared = int((by_gene.size() == len(tables)).sum())
-    if n_shared < by_gene.ngroups:
-        first.warn(
-            f"Only {n_shared:,} of the {by_gene.ngroups:,} features were measured in every "
-            "section. The others are zero where they were not measured."
-        )
     agreed = [n for n in text if n == "feature_types" or by_gene[n].nunique().max() <= 1]
     return by_gene.first()[agreed] if agreed else pd.DataFrame(index=text.index.unique())

@@ -1,18 +1,19 @@
 """From paths to an AnnData."""
 
+import re
 from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from ..._messages import log
-from .._sections import record_source
+from ...get._places import slides_of
 from . import cohort
 from .platforms import read_section
+from .reading import Microns, Reading, part_of, record_source, sections_in
 from .sample_sheet import is_sample_sheet, read_sample_sheet
 
 
@@ -27,11 +28,13 @@ def read(
     Parameters
     ----------
     path_or_paths
-        The output folder of Visium, Visium HD, Xenium, CosMx or MERSCOPE, or the counts in it; an
-        h5ad file; or a zarr store of AnnData or SpatialData. For a cohort, a list of these, a dict
-        of them by section name, or a sample sheet with a ``path`` column.
+        The output folder of Visium, Visium HD, Xenium, CosMx, MERSCOPE or Stereo-seq, or the
+        counts in it, such as a GEM or GEF file; an h5ad file; or a zarr store of AnnData or
+        SpatialData. For a cohort, a list of these, a dict of them by section name, or a sample
+        sheet with a ``path`` column.
     bin_size
-        For Visium HD, the side of a bin in µm, by default 8, or ``"cells"`` for segmented cells.
+        The side of a bin: for Visium HD in µm, by default 8, and for Stereo-seq in DNBs of 0.5 µm,
+        by default 50. Or ``"cells"`` for segmented cells, which a file of cells gives by default.
     table_key
         The table of a SpatialData store that has several.
 
@@ -41,26 +44,39 @@ def read(
     ``var["feature_types"]``, coordinates in ``obsm["spatial"]``, and Visium's images in
     ``uns["spatial"]``. Barcodes without a position are left out, with a warning.
 
-    A cohort also has ``obs["section"]``, to pass as `library_key`, the original names in
-    ``obs["barcode"]``, and the columns of its sample sheet. A gene is zero in a section that did
-    not measure it.
+    A cohort, such as the output of ``spaceranger aggr``, also has ``obs["section"]``, to pass as
+    `library_key`, the original names in ``obs["barcode"]``, and the columns of its sample sheet. A
+    gene is zero in a section that did not measure it, and False in ``varm["measured"]``, which has
+    a column for each section.
     """
-    if not (bin_size is None or bin_size == "cells" or isinstance(bin_size, int | np.integer)):
-        raise ValueError(f"`bin_size` must be a whole number of µm or 'cells', not {bin_size!r}.")
+    size = _checked_bin_size(bin_size)
     paths, facts = list_sections(path_or_paths)
     readings = {}
     for name, path in paths.items():
-        readings[name] = reading = read_section(path, bin_size, table_key)
+        readings[name] = reading = read_section(path, size, table_key)
         log.info("Read %d spots and %d features from %s", *reading.adata.shape, path)
-    if facts is None:
-        adata = reading.adata
-        if reading.slide:
-            adata.uns["spatial"] = {name: reading.slide}
-        if not reading.platform:
-            return adata
-    else:
-        adata = cohort.join(readings, facts)
-    record_source(adata, readings)
+    return _alone(name, reading) if facts is None else cohort.join(readings, facts)
+
+
+def _checked_bin_size(bin_size: Any) -> int | str | None:
+    """Also as people write it: 16um, or bin50."""
+    if bin_size is None or bin_size == "cells":
+        return bin_size
+    if not (found := re.fullmatch(r"(?:bin)?0*([1-9]\d{0,5})( ?[uµμ]m)?", str(bin_size))):
+        raise ValueError(f"`bin_size` must be a whole number from 1, or 'cells', not {bin_size!r}.")
+    return (Microns if found[2] else int)(found[1])
+
+
+def _alone(name: str, reading: Reading) -> AnnData:
+    adata = reading.adata
+    if reading.slide:
+        earlier = list(slides_of(adata))
+        adata.uns["spatial"] = {earlier[0] if len(earlier) == 1 else name: reading.slide}
+    if reading.platform or reading.to_pixels is not None:
+        sections = {each: part_of(reading, each) for each in sections_in(adata) or [name]}
+        if len(sections) > 1 and "measured" not in adata.varm:
+            cohort.record_panels(adata, sections, dict.fromkeys(sections, adata.var_names))
+        record_source(adata, sections)
     return adata
 
 

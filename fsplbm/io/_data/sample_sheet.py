@@ -4,9 +4,13 @@ from pathlib import Path
 
 import pandas as pd
 
+from ..._files import BadFileError
 from ..._messages import examples, warn
 from .. import _spreadsheet
 from .._spreadsheet import plain
+from . import foreign
+from .gem import is_gem
+from .names import unpacked_name
 from .platforms import counts_name
 
 _PATH_COLUMNS = ("path", "paths", "folder", "directory", "file", "filepath", "filename")
@@ -24,19 +28,24 @@ _COLUMNS = {
 
 
 def is_sample_sheet(path: Path) -> bool:
-    return path.suffix.lower() in _spreadsheet.SUFFIXES and not counts_name(path) and path.is_file()
+    is_table = unpacked_name(path).lower().endswith(_spreadsheet.SUFFIXES) and path.is_file()
+    return is_table and not (counts_name(path) or is_gem(path))
 
 
 def read_sample_sheet(path: Path) -> tuple[list[Path], pd.DataFrame]:
     """The sections' paths, and the other columns."""
-    sheet = _spreadsheet.read_sheet(
-        path, _PATH_COLUMNS, "a sample sheet, which needs a header with a `path` column"
-    )
+    expected = "a sample sheet, which needs a header with a `path` column"
+    try:
+        sheet = _spreadsheet.read_sheet(path, _PATH_COLUMNS, expected)
+    except BadFileError as error:
+        if expected not in str(error):
+            raise
+        raise ValueError(foreign.way_in([path]) or f"{error} {foreign.ANY_OTHER}") from None
     table = sheet.table.rename(columns=lambda name: _COLUMNS.get(plain(name), name))
     if table.empty:
         raise ValueError(f"{path} lists no sections. Add a row for each.")
-    if not table.columns.is_unique:
-        twice = table.columns[table.columns.duplicated()][0]
+    if (alike := table.columns.map(lambda name: plain(name) or name).duplicated()).any():
+        twice = table.columns[alike][0]
         raise ValueError(f"{path} has two columns for the {twice}. Remove or rename one.")
     for name in table.columns.intersection([sheet.key, *_COLUMNS.values()]):
         if (empty := table[name] == "").any():

@@ -6,8 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..._files import naming, read_json
 from ..._messages import warn
 from ..._types import Array
+from .._sections import OWN_COORDINATES
+
+_REMEDY = "Export the annotations from QuPath as GeoJSON again."
 
 
 @dataclass(frozen=True)
@@ -17,7 +21,23 @@ class Outline:
     shape: Any
 
 
-def parse(content: Any) -> list[Outline]:
+def read(path: Path) -> tuple[list[Outline], bool]:
+    """The outlines, and whether they are in the data's own coordinates rather than in pixels."""
+    content = read_json(path, _REMEDY)
+    with naming(path, _REMEDY):
+        return _parse(content), isinstance(content, dict) and OWN_COORDINATES in content
+
+
+def reaches_beyond(outlines: list[Outline], points: Array) -> bool:
+    """Whether the outlines go much further than the spots, as pixels would among microns."""
+    import shapely
+
+    drawn = shapely.total_bounds([each.shape for each in outlines if each.name])
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    return bool((drawn[2:] > high + (high - low).max() / 2).any())
+
+
+def _parse(content: Any) -> list[Outline]:
     """QuPath writes a collection, a bare list, or one feature."""
     import shapely
 
@@ -37,6 +57,8 @@ def parse(content: Any) -> list[Outline]:
         shape = shapely.geometry.shape(
             feature["geometry"] or {"type": "Polygon", "coordinates": []}
         )
+        if not np.isfinite(shapely.get_coordinates(shape)).all():
+            raise ValueError("an outline has a coordinate that is no number")
         if shapely.get_dimensions(shape) < 2:
             name = None
         elif not shape.is_valid:  # a hand-drawn line often crosses itself
@@ -70,7 +92,8 @@ def label(outlines: list[Outline], points: Array, path: Path) -> tuple[Array, Ar
         spanned = np.append(np.nanmin(points, axis=0), np.nanmax(points, axis=0)).round()
         raise ValueError(
             f"No spot lies inside the outlines of {path}. They span {drawn.tolist()} and the spots "
-            f"{spanned.tolist()}. Draw them on this section's full-resolution image."
+            f"{spanned.tolist()}. Draw them on this section's full-resolution image, and if "
+            "the spots are in µm, give its `pixel_size`."
         )
     if len(named) < len(outlines):
         warn(

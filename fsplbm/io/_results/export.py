@@ -12,8 +12,9 @@ import shapely
 
 import fsplbm
 
-from ..._adata import gather
-from .._sections import as_text, file_stems, to_pixels
+from ..._adata import elements, gather
+from ..._messages import warn
+from .._sections import as_text, file_stems, onto_pixels
 from . import destination, qupath
 from .h5ad import write_h5ad
 from .report import write_report
@@ -186,7 +187,15 @@ def _write_gene_groups(result: Result, path: Path) -> None:
 
 def _write_outlines(result: Result, section: str, path: Path) -> None:
     regions = result.regions[result.regions["section"] == section]
-    polygons = shapely.transform(
-        regions.geometry.to_numpy(), partial(to_pixels, result.adata, section, result.spatial_key)
-    )
-    qupath.write(path, polygons, regions["domain"].astype(str).to_numpy(), result.palette)
+    polygons = regions.geometry.to_numpy()
+    spots = result.sections[section]
+    matrix, unit = onto_pixels(result.container, result.adata, section, spots, result.spatial_key)
+    if matrix is not None:
+        polygons = shapely.transform(polygons, partial(elements.moved, matrix=matrix))
+    elif unit == "µm":
+        warn(
+            f"The size of a pixel is unknown, so {path.name} is in µm and will not fit the image "
+            "in QuPath. Read a folder with experiment.xenium or MERSCOPE's transform for that."
+        )
+    names = regions["domain"].astype(str).to_numpy()
+    qupath.write(path, polygons, names, result.palette, in_pixels=matrix is not None)

@@ -4,9 +4,12 @@ import json
 from pathlib import Path
 
 from ..._types import Array
+from .._sections import OWN_COORDINATES
 
 
-def write(path: Path, polygons: Array, names: Array, palette: dict[str, str]) -> None:
+def write(
+    path: Path, polygons: Array, names: Array, palette: dict[str, str], *, in_pixels: bool
+) -> None:
     """One annotation for each region, classified by its domain."""
     import shapely
 
@@ -20,7 +23,8 @@ def write(path: Path, polygons: Array, names: Array, palette: dict[str, str]) ->
         for name, colour in palette.items()
     }
     with path.open("w", encoding="utf-8") as file:
-        file.write('{"type": "FeatureCollection", "features": [')
+        mark = "" if in_pixels else f'"{OWN_COORDINATES}": true, '
+        file.write(f'{{"type": "FeatureCollection", {mark}"features": [')
         separator = "\n"
         for name, shape in zip(names, shapely.to_geojson(polygons), strict=True):
             file.write(f'{separator}{{"type": "Feature", "geometry": {shape}, ')

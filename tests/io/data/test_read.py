@@ -161,7 +161,7 @@ def test_images_are_optional(tmp_path):
 
 
 def test_a_large_table_is_never_dense(tmp_path, monkeypatch):
-    monkeypatch.setattr(cell_tables, "_ENTRIES_AT_ONCE", 100_000)
+    monkeypatch.setattr(cell_tables, "_BYTES_AT_ONCE", 200_000)
     values = sparse.random(3000, 500, 0.005, random_state=0, data_rvs=np.ones).astype(np.int8)
     pd.DataFrame(values.toarray()).add_prefix("G").to_csv(tmp_path / "cell_by_gene.csv")
     pd.DataFrame({"center_x": range(3000), "center_y": 0}).to_csv(tmp_path / "cell_metadata.csv")

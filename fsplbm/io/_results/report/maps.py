@@ -13,7 +13,8 @@ from scipy import sparse
 
 from ...._outlines import bounds, find_lattice, spacing_of
 from ...._types import Array
-from ..._sections import image_of, source_of
+from ....get._places import picture_under
+from ..._sections import source_of
 from ..result import Result
 
 SHADES = 64  # of a module's score; one more stands for "not measured"
@@ -53,6 +54,10 @@ class SectionMap:
         lattice = find_lattice(self.points[: 200_000 if len(spots) > _MOST_MARKS else None])
         self.is_square = lattice is not None and not lattice.hexagonal
         self.size = float(np.hypot(*lattice.basis[0])) if lattice else spacing_of(self.points)[0]
+        self.picture = None
+        if result.spatial_key == "spatial":
+            section = None if result.library_key is None else name
+            self.picture = picture_under(result.container, result.adata, section, spots)
 
     def marks(self, most: float) -> Marks:
         size, span = self.size, self.high - self.low
@@ -90,15 +95,13 @@ class SectionMap:
         return averaging @ scores
 
     def image(self, most_pixels: float) -> dict[str, Any] | None:
-        result = self.result
-        found = image_of(result.adata, self.name, alone=result.library_key is None)
-        if found is None or result.spatial_key != "spatial":
+        if self.picture is None:
             return None
-        pixels, scale = found
+        pixels, scale, origin = self.picture
         # Only what lies around the spots.
         margin = 0.1 * (self.high - self.low).max() + self.size
-        left, top = np.maximum((self.low - margin) * scale, 0).astype(int)
-        right, bottom = np.maximum((self.high + margin) * scale + 1, 0).astype(int)
+        left, top = np.maximum((self.low - origin - margin) * scale, 0).astype(int)
+        right, bottom = np.maximum((self.high - origin + margin) * scale + 1, 0).astype(int)
         pixels = pixels[top:bottom, left:right]
         if not pixels.size:
             return None
@@ -107,7 +110,7 @@ class SectionMap:
             pixels = np.nan_to_num(pixels) * (255 / (1 if brightest <= 1 else max(brightest, 255)))
         pixels = np.atleast_3d(np.clip(pixels, 0, 255).astype(np.uint8))
         picture = Image.fromarray(pixels[..., [0, 1, 2] if pixels.shape[2] >= 3 else [0, 0, 0]])
-        box = np.array([left, top, *picture.size]) / scale
+        box = np.array([left, top, *picture.size]) / scale + [*origin, 0, 0]
         shrink = min(1, np.sqrt(most_pixels / np.prod(picture.size)))
         picture.thumbnail((1 + int(picture.width * shrink), 1 + int(picture.height * shrink)))
         return {"url": data_url(picture, "jpeg"), "box": box.tolist()}
