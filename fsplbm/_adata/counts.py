@@ -1,10 +1,10 @@
 """Finding the counts behind a result, summed over groups of spots."""
 
-from scipy import sparse
+import numpy as np
 
 from .._input.values import read_as
 from .._matrix import Matrix, open_source
-from .._matrix.grouped import NotCountsError, summed_counts
+from .._matrix.grouped import NotCountsError, Sums, summed_counts
 from .._matrix.recipe import Recipe
 from .._messages import examples, log
 from .._types import Array
@@ -16,10 +16,8 @@ _USUAL_LAYER = "counts"
 _SAMPLE = (8, 64)  # runs of spots, and their length
 
 
-def raw_sums(
-    stored: Stored, groups: Array, workers: Workers, layer: str | None = None
-) -> sparse.csr_array:
-    """Groups × genes, from `layer`; by default from the fit's values, or else the usual layer."""
+def raw_sums(stored: Stored, groups: Array, workers: Workers, layer: str | None = None) -> Sums:
+    """From `layer`; by default from the fit's values, or else the usual layer."""
     adata, fitted, kind = stored.adata, stored.params.get("layer"), stored.record.get("values")
     places = [fitted, _USUAL_LAYER] if kind == "counts" else [_USUAL_LAYER, fitted]
     if kind == "normalised":  # rounded multiples would pass for counts
@@ -27,7 +25,7 @@ def raw_sums(
     places = [name for name in dict.fromkeys(places) if _holds(stored, name)]
     for name in places if layer is None else [layer]:
         try:
-            sums = summed_counts(gather.matrix_of(adata, name), groups, workers)
+            sums = summed_counts(gather.matrix_of(adata, name), groups, _strata(stored), workers)
         except NotCountsError:
             continue
         log.info("Counts: those in %s", _place(name))
@@ -41,7 +39,7 @@ def raw_sums(
     )
 
 
-def recovered_sums(stored: Stored, groups: Array, workers: Workers) -> sparse.csr_array | None:
+def recovered_sums(stored: Stored, groups: Array, workers: Workers) -> Sums | None:
     """As `raw_sums`, or from counts that are recovered as a fit does; None if there are none."""
     try:
         return raw_sums(stored, groups, workers)
@@ -54,7 +52,11 @@ def recovered_sums(stored: Stored, groups: Array, workers: Workers) -> sparse.cs
     summary = Matrix(open_source(sample.as_matrix(), workers)).summarise()
     stated = stored.params.get("values", "auto")
     steps = read_as("auto" if stated == "counts" else stated, summary, sample).steps
-    return summed_counts(values, groups, workers, steps) if steps else None
+    return summed_counts(values, groups, _strata(stored), workers, steps) if steps else None
+
+
+def _strata(stored: Stored) -> Array:
+    return np.maximum(stored.domains, 0)
 
 
 def _holds(stored: Stored, layer: str | None) -> bool:

@@ -4,8 +4,6 @@ A fit follows whatever differs between spots. If genes change under a condition,
 less deeply, the fitted borders differ between conditions though the anatomy does not.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse
 from sklearn.utils.extmath import randomized_svd
@@ -51,7 +49,7 @@ def redrawn(
     """
     totals = np.nan_to_num(patches.counts.sum(axis=0))
     genes = np.argsort(-totals, kind="stable")[: min(_MOST_GENES, np.count_nonzero(totals))]
-    patches, graph = replace(patches, counts=patches.counts[:, genes]), patches.graph(graph)
+    patches, graph = patches.select(np.isin(np.arange(len(totals)), genes)), patches.graph(graph)
     pooling = max(round(pooling / patches.n_spots.mean()), 1)
     fixed = 2 * np.bincount(patches.of_spot + 1, known)[1:] > patches.n_spots
     changed, labels = np.zeros(len(genes), bool), patches.domains

@@ -16,6 +16,7 @@ class Region:
 
     present: Array  # the mask of those samples
     counts: Array  # those samples × genes; NaN where a gene was not measured
+    bursts: Array  # each gene's variance from the sampling of spots, over Poisson's
     conditions: Array
     expected: Array | None = None  # see `size_factors`
 
@@ -36,6 +37,7 @@ class Region:
 @dataclass(frozen=True)
 class Bulk:
     counts: Array  # samples × domains × genes
+    clumping: Array  # domains × genes: the variance between spots beyond Poisson's, summed
     n_spots: Array  # samples × domains
     conditions: Array
 
@@ -54,11 +56,14 @@ class Bulk:
     def region(self, domains: list[int] | slice) -> Region:
         n_spots = self.n_spots[:, domains].sum(axis=1)
         present = (n_spots >= FEWEST_SPOTS) & (self._totals[:, domains].sum(axis=1) > 0)
-        counts = self.counts[:, domains].sum(axis=1)[present]
+        counts = self.counts[:, domains].sum(axis=1)
+        excess = self.clumping[domains].sum(axis=0) / np.maximum(np.nansum(counts, axis=0), 1)
         # With most of the tissue in it, nothing else tells a sample's depth.
         is_part = self.n_spots.shape[1] > 2 * self.n_spots[:, domains].shape[1]
         expected = (n_spots * self._depths)[present] if is_part else None
-        return Region(present, counts, self.conditions[present], expected)
+        return Region(
+            present, counts[present], 1 + excess.clip(0), self.conditions[present], expected
+        )
 
     @cached_property
     def domains(self) -> list[Region]:

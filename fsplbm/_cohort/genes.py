@@ -47,7 +47,9 @@ def region_tests(design: Design, region: Region, sizes: Array | None = None) -> 
                 continue
             basis = row_space(design.matrix[present])
             own = region.sizes[rows] if sizes is None else sizes[np.ix_(rows, tested)].T
-            fits = fits or Fits.of(counts[enough], own, design.matrix[present] @ basis)
+            fits = fits or Fits.of(
+                counts[enough], own, region.bursts[tested], design.matrix[present] @ basis
+            )
             effects, errors = fits.test(design.contrast(condition) @ basis)
             tests["effect"][number, tested] = effects
             if not note:

@@ -34,10 +34,13 @@ class Fits:
     df: Array  # of those
 
     @classmethod
-    def of(cls, counts: Array, sizes: Array, design: Array) -> "Fits":
-        """`sizes` has a row for each gene, or one for all."""
+    def of(cls, counts: Array, sizes: Array, bursts: Array, design: Array) -> "Fits":
+        """`sizes` has a row for each gene, or one for all.
+
+        The molecules of a gene that comes in `bursts`, as from a few cells, count for less.
+        """
         sizes = np.atleast_2d(sizes / sizes.mean(axis=-1, keepdims=True))
-        counts = np.ascontiguousarray(counts + _PRIOR_COUNT * sizes)
+        counts = np.ascontiguousarray((counts + _PRIOR_COUNT * sizes) / bursts[:, None])
         offsets, df = np.log(sizes), len(design) - design.shape[1]
         means = counts.mean(axis=1)
         dispersion = _common_dispersion(counts, offsets, design, means) if df else 0.1

@@ -61,13 +61,14 @@ def _by_the_other_domains(design: Design, bulk: Bulk, genes: Array) -> tuple[Tes
         seen[number, region.present] = region.counts[:, genes]
         due[number, region.present] = np.outer(region.sizes, region.means[genes]) + 1e-6
 
-    def test(counts: Array, sizes: Array) -> Tests:
-        everyone = Region(np.ones(len(counts), bool), counts, bulk.conditions)
+    def test(counts: Array, sizes: Array, like: Region = bulk.tissue) -> Tests:
+        everyone = Region(np.ones(len(counts), bool), counts, like.bursts[genes], bulk.conditions)
         return region_tests(design, everyone, np.where(sizes > 1e-7, sizes, np.nan))
 
     against, beside, all_seen, all_due = [], [], seen.sum(axis=0), due.sum(axis=0)
-    for own, own_due in zip(seen, due, strict=True):
+    for region, own, own_due in zip(bulk.domains, seen, due, strict=True):
         rest, rest_due = all_seen - own, all_due - own_due
-        against.append(test(own, own_due * (rest + 0.5) / (rest_due + 0.5) * (rest_due > 1e-7)))
+        level = (rest + 0.5) / (rest_due + 0.5) * (rest_due > 1e-7)
+        against.append(test(own, own_due * level, region))
         beside.append(test(rest, rest_due))
     return stacked(against), stacked(beside), test(all_seen, all_due)

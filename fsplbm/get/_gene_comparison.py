@@ -137,7 +137,7 @@ def pseudobulk(
     if n_left := int((~is_missing(labels[-1]) & (samples < 0)).sum()):
         warn(f"{n_left} spots miss their sample or condition, and were left out.")
     with start_workers(None) as workers:
-        sums = counts.raw_sums(stored, rows, workers, layer).toarray()
+        sums = counts.raw_sums(stored, rows, workers, layer).counts.toarray()
     var = pd.DataFrame(
         {name: gather.column(adata, "var", name, "var").array for name in adata.var.columns},
         adata.var_names.copy(),

@@ -124,8 +124,7 @@ class Study:
                 return None
             with muted():
                 genes = features.choose(stored.adata, stored.genes.analysed, explicit=True)[0]
-            sums = sums if genes.all() else sums[:, genes]
-            patches = Patches.of(sums, numbers, samples, stored.domains)
+            patches = Patches.of(sums, numbers, samples, stored.domains).select(genes)
             labels, bent = patches.domains, None
             if graph is not None:
                 pooling = stored.record.get("pooling", 0)
