@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from .._input.values import read_as
+from .._input.values import Reading, read_as
 from .._matrix import Matrix, open_source
+from .._matrix.blocks import Block
 from .._matrix.grouped import NotCountsError, Sums, summed_counts
 from .._matrix.recipe import Recipe
 from .._messages import examples, log
@@ -13,7 +14,7 @@ from . import gather
 from .stored import Stored
 
 _USUAL_LAYER = "counts"
-_SAMPLE = (8, 64)  # runs of spots, and their length
+SAMPLE = (8, 64)  # runs of spots, and their length
 
 
 def raw_sums(stored: Stored, groups: Array, workers: Workers, layer: str | None = None) -> Sums:
@@ -22,7 +23,7 @@ def raw_sums(stored: Stored, groups: Array, workers: Workers, layer: str | None 
     places = [fitted, _USUAL_LAYER] if kind == "counts" else [_USUAL_LAYER, fitted]
     if kind == "normalised":  # rounded multiples would pass for counts
         places.remove(fitted)
-    places = [name for name in dict.fromkeys(places) if _holds(stored, name)]
+    places = [name for name in dict.fromkeys(places) if holds(stored, name)]
     for name in places if layer is None else [layer]:
         try:
             sums = summed_counts(gather.matrix_of(adata, name), groups, _strata(stored), workers)
@@ -31,7 +32,7 @@ def raw_sums(stored: Stored, groups: Array, workers: Workers, layer: str | None 
         log.info("Counts: those in %s", _place(name))
         return sums
     name = fitted if layer is None else layer
-    cause = "holds values that are not raw counts" if _holds(stored, name) else "is missing"
+    cause = "holds values that are not raw counts" if holds(stored, name) else "is missing"
     raise NotCountsError(
         f"{_place(name)} {cause}. This needs whole numbers of molecules, neither normalised nor "
         "logged: name their layer in `layer`. The layers are: "
@@ -44,22 +45,26 @@ def recovered_sums(stored: Stored, groups: Array, workers: Workers) -> Sums | No
     try:
         return raw_sums(stored, groups, workers)
     except NotCountsError:
-        if not _holds(stored, layer := stored.params.get("layer")):
+        if not holds(stored, layer := stored.params.get("layer")):
             return None
     values = gather.matrix_of(stored.adata, layer)
     source = open_source(values, workers).following(Recipe(groups >= 0), keep=False)
-    sample = source.excerpt(*_SAMPLE)
+    steps = reading_of(stored, source.excerpt(*SAMPLE), workers).steps
+    return summed_counts(values, groups, _strata(stored), workers, steps) if steps else None
+
+
+def reading_of(stored: Stored, sample: Block, workers: Workers) -> Reading:
+    """How to read the values as they are now: they may have been normalised since the fit."""
     summary = Matrix(open_source(sample.as_matrix(), workers)).summarise()
     stated = stored.params.get("values", "auto")
-    steps = read_as("auto" if stated == "counts" else stated, summary, sample).steps
-    return summed_counts(values, groups, _strata(stored), workers, steps) if steps else None
+    return read_as("auto" if stated == "counts" else stated, summary, sample)
 
 
 def _strata(stored: Stored) -> Array:
     return np.maximum(stored.domains, 0)
 
 
-def _holds(stored: Stored, layer: str | None) -> bool:
+def holds(stored: Stored, layer: str | None) -> bool:
     if layer is not None:
         return layer in stored.adata.layers
     try:

@@ -32,7 +32,8 @@ class Slots:
         self.rate, self.doubted = f"{key}_fdr", f"{key}_doubted"
         self.patterns, self.profiles = f"{key}_patterns", f"{key}_profiles"
         self.unshifted, self.evidence = f"{key}_unshifted_scores", f"{key}_evidence"
-        self.compared = f"{key}_compared"
+        self.compared, self.name = f"{key}_compared", f"{key}_name"
+        self.measured = f"{key}_measured"
 
     def check_writable(self, adata: AnnData, *, copy: bool) -> None:
         """Raise now what writing would raise after the fit."""
@@ -135,6 +136,8 @@ def write(
         ("varm", slots.evidence): genes.evidence,
         ("varm", slots.module_path): None if predicted else result.path.modules.labels,
     }
+    if "annotation" in adata.uns.get(slots.key, {}):  # otherwise such a column is the user's
+        entries["obs", slots.name] = None
     for (where, name), value in entries.items():
         table = getattr(adata, where)
         if value is not None:
@@ -175,6 +178,12 @@ def write_compared(adata: AnnData, key: str, domains: Array | None, names: list[
         adata.obs[name] = _as_column(adata.obs, _categorical(domains, names))
     elif isinstance(adata.obs, pd.DataFrame) and name in adata.obs:
         del adata.obs[name]
+
+
+def write_names(adata: AnnData, key: str, names: pd.Categorical) -> None:
+    column = Slots(key).name
+    adata.obs[column] = _as_column(adata.obs, names)
+    adata.uns.pop(f"{column}_colors", None)
 
 
 def _as_column(table: Any, values: Any) -> Any:

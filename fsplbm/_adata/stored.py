@@ -16,7 +16,7 @@ from .._model.tissue import tuning
 from .._model.tissue.migration import from_format_1
 from .._types import Array
 from .naming import Naming
-from .slots import FORMAT_VERSION, Slots, is_result, write_compared
+from .slots import FORMAT_VERSION, Slots, is_result, write_compared, write_names
 
 COMPARISONS = ("comparison", "gene_comparison")
 _FIT_TOGETHER = (
@@ -138,11 +138,21 @@ class Stored:
         return self._module_naming.names
 
     def module_number(self, module: str | int) -> int:
-        if str(module) not in self.module_names:
-            raise ValueError(
-                f"There is no module {module!r}. Choose from: {examples(self.module_names, 30)}."
-            )
-        return self.module_names.index(str(module))
+        return _number_of(module, self.module_names, "module")
+
+    def domain_number(self, domain: str | int) -> int:
+        return _number_of(domain, self.domain_names, "domain")
+
+    def members(self, module: int) -> Array:
+        """The positions of a module's genes, from the heaviest down."""
+        genes = np.flatnonzero(self.genes.modules == module)
+        return genes[np.argsort(-self.genes.weights[genes], kind="stable")]
+
+    @property
+    def measured(self) -> Array | None:
+        """Sections × genes, or None if every section measured every gene."""
+        measured = self._optional("varm", self.slots.measured)
+        return None if measured is None else measured.T
 
     @property
     def is_whole(self) -> bool:
@@ -194,9 +204,16 @@ class Stored:
             stored["candidates"],
         )
 
-    def whole_result(self) -> Result:
-        """The result as it was fitted, for work that depends on all of it."""
-        if not self.is_whole:
+    def whole_result(self, *, needs_genes: bool = True) -> Result:
+        """The result as it was fitted, for work that depends on all its spots, or genes too."""
+        same_spots = self.adata.n_obs == self.record["n_spots"]
+        if same_spots and needs_genes and not self.is_whole:
+            raise ValueError(
+                f"The fit had {self.record['n_genes']} genes, but the data was subset to "
+                f"{self.genes.analysed.sum()} of them since, and this step needs them all. Take it "
+                "before filtering genes, or run `fsplbm.tl.coclust` on the genes that are left."
+            )
+        if not same_spots:
             raise ValueError(
                 f"The fit had {self.record['n_spots']} spots and {self.record['n_genes']} genes, "
                 "but the data was subset since. Use the whole object, or fit the subset."
@@ -282,8 +299,20 @@ class Stored:
     def enrichment(self) -> pd.DataFrame:
         return self._addition("enrichment", "enrich")
 
-    def write_enrichment(self, table: pd.DataFrame) -> None:
-        self._add("enrichment", table)
+    @property
+    def domain_enrichment(self) -> pd.DataFrame:
+        return self._addition("domain_enrichment", "enrich(..., of='domains')")
+
+    def write_enrichment(self, table: pd.DataFrame, of: str) -> None:
+        self._add("enrichment" if of == "modules" else "domain_enrichment", table)
+
+    @property
+    def annotation(self) -> pd.DataFrame:
+        return self._addition("annotation", "annotate")
+
+    def write_annotation(self, names: pd.Categorical, evidence: pd.DataFrame) -> None:
+        write_names(self.adata, self.slots.key, names)
+        self._add("annotation", evidence)
 
     @property
     def comparison(self) -> dict[str, Any]:
@@ -316,6 +345,12 @@ class Stored:
                 "donors or sections in `sample_key`."
             )
         return name
+
+
+def _number_of(name: str | int, names: list[str], kind: str) -> int:
+    if str(name) not in names:
+        raise ValueError(f"There is no {kind} {name!r}. Choose from: {examples(names, 30)}.")
+    return names.index(str(name))
 
 
 def _in_memory(value: Any) -> Any:

@@ -1,6 +1,6 @@
 """Tables of one fit: blocks, genes, distances and terms."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from .._adata import gather
 from .._adata.stored import Stored
 from .._messages import warn
+from .._model.contrasts import standardised_means
 from .._model.settings import optional_integer
 from .._types import Array
 
@@ -34,10 +35,11 @@ def blocks(
     Returns
     -------
     One row a block: ``domain``, ``module``, ``mean``, ``std_error``, ``ci_low``, ``ci_high``,
-    ``variance``, ``n_spots`` and ``n_genes``. Means are in the units of the data for the paper
-    flavor, and in standard deviations of a gene for the tissue flavor. After
-    :func:`fsplbm.tl.predict`, the means and errors are the reference's. Without a module, the
-    table has no rows.
+    ``variance``, ``n_spots``, ``n_genes`` and ``effect_size``. Means are in the units of the data
+    for the paper flavor, and in standard deviations of a gene for the tissue flavor, where a module
+    of many weak genes has small ones. To compare modules, use the effect size: the mean less the
+    module's average over the domains, in standard deviations of its own score. After
+    :func:`fsplbm.tl.predict`, all are the reference's. Without a module, the table has no rows.
     """
     if not 0 < level < 1:
         raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
@@ -59,6 +61,7 @@ def blocks(
             "variance": fitted.variances.ravel(),
             "n_spots": np.bincount(stored.domains + 1, minlength=n_domains + 1)[domains + 1],
             "n_genes": np.bincount(stored.genes.modules + 1, minlength=n_modules + 1)[modules + 1],
+            "effect_size": standardised_means(fitted).ravel(),
         }
     )
 
@@ -118,7 +121,8 @@ def module_genes(
 
     Returns
     -------
-    One row a gene: ``module``, ``gene`` and ``weight``, its correlation with the module.
+    One row a gene: ``module``, ``gene`` and ``weight``, its correlation with the module's
+    pattern.
     """
     n_genes = optional_integer(n_genes, "n_genes", 1)
     stored = Stored(gather.table_of(adata, table_key), key)
@@ -133,7 +137,7 @@ def module_genes(
             "weight": genes.weights[order],
         }
     )
-    return _first_of_each_module(table, n_genes)
+    return _first_of_each(table, "module", n_genes)
 
 
 def domain_distances(
@@ -194,21 +198,25 @@ def enrichment(
     adata: Any,
     module: str | int | None = None,
     *,
+    domain: str | int | None = None,
+    of: Literal["modules", "domains"] | None = None,
     n_terms: int | None = None,
     max_p_adjusted: float = 1.0,
     key: str = "fsplbm",
     table_key: str | None = None,
 ) -> pd.DataFrame:
-    """The gene sets over-represented in each module, from the most significant down.
+    """The gene sets that stand out in each module or domain, from the most significant down.
 
     Parameters
     ----------
     adata
         An AnnData or SpatialData with a result of :func:`fsplbm.tl.enrich`.
-    module
-        One module; by default all.
+    module, domain
+        One module, or one domain; by default all.
+    of
+        Whose terms; by default the modules', unless only the domains were tested.
     n_terms
-        How many terms to keep of each module; by default all.
+        How many terms to keep of each; by default all.
     max_p_adjusted
         Terms with a larger corrected p-value are left out.
     key, table_key
@@ -218,18 +226,32 @@ def enrichment(
     -------
     One row for each module and term that share a gene: ``module``, ``term``, ``overlap``,
     ``term_size``, ``module_size``, ``fold_enrichment``, ``p_value``, ``p_adjusted`` and ``genes``.
+    For domains, ``domain`` and ``n_markers`` replace ``module`` and ``module_size``. In the ranked
+    test, the fold enrichment is that of the summed weights.
     """
     n_terms = optional_integer(n_terms, "n_terms", 1)
     stored = Stored(gather.table_of(adata, table_key), key)
-    table = stored.enrichment
-    table = table[table["p_adjusted"] <= max_p_adjusted]
-    if module is not None:
-        table = table[table["module"] == stored.module_number(module)]
-    names = np.array(stored.module_names, object)[table["module"].to_numpy()]
-    return _first_of_each_module(table.assign(module=names), n_terms)
+    if of not in (None, "modules", "domains"):
+        raise ValueError(f"`of` must be 'modules' or 'domains', not {of!r}.")
+    named_ones = {"modules": module, "domains": domain}
+    kinds = {kind for kind, one in named_ones.items() if one is not None or kind == of}
+    if len(kinds) > 1:
+        raise ValueError("Ask for the terms of modules or of domains, not of both at once.")
+    only_domains = "domain_enrichment" in stored.record and "enrichment" not in stored.record
+    if kinds == {"domains"} or (not kinds and only_domains):
+        table, column, names = stored.domain_enrichment, "domain", stored.domain_names
+        number = None if domain is None else stored.domain_number(domain)
+    else:
+        table, column, names = stored.enrichment, "module", stored.module_names
+        number = None if module is None else stored.module_number(module)
+    table = table[table["p_adjusted"] <= max_p_adjusted].drop(columns="method", errors="ignore")
+    if number is not None:
+        table = table[table[column] == number]
+    named = table.assign(**{column: np.array(names, object)[table[column].to_numpy()]})
+    return _first_of_each(named, column, n_terms)
 
 
-def _first_of_each_module(table: pd.DataFrame, count: int | None) -> pd.DataFrame:
+def _first_of_each(table: pd.DataFrame, column: str, count: int | None) -> pd.DataFrame:
     if count is not None:
-        table = table.groupby("module", sort=False).head(count)
+        table = table.groupby(column, sort=False).head(count)
     return table.reset_index(drop=True)

@@ -1,32 +1,35 @@
-"""Over-representation of gene sets in modules."""
+"""Gene sets that stand out in the modules, or among the domains' markers."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from os import PathLike
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy import stats
+from scipy import sparse, stats
 
 from .._adata import gather
+from .._adata.markers import markers_of
 from .._adata.stored import Stored
+from .._genes.set_tests import level_strata, overlap_test, ranked_test
 from .._messages import examples, warn
 from .._model.result import NO_MODULE
 from .._model.settings import integer, optional_integer
 from .._types import Array
+from ._gene_names import Universe, matched
 from ._gene_sets import read_gene_sets
 from ._shared import target
 
-# Less than this share of the shorter list of names in the longer one needs explaining.
-_FEW_MATCHES = 0.2
+_MOST_MARKERS = 200  # of a domain, for the test of overlap
 _NO_TERMS = pd.DataFrame(
     {
         "module": np.empty(0, int),
         "term": np.empty(0, object),
         **dict.fromkeys(("overlap", "term_size", "module_size"), np.empty(0, int)),
         **dict.fromkeys(("fold_enrichment", "p_value", "p_adjusted"), np.empty(0)),
-        "genes": np.empty(0, object),
+        **dict.fromkeys(("genes", "method"), np.empty(0, object)),
     }
 )
 
@@ -35,6 +38,8 @@ def enrich(
     adata: Any,
     gene_sets: str | PathLike[str] | Mapping[str, Iterable[str]] | pd.DataFrame,
     *,
+    of: Literal["modules", "domains"] = "modules",
+    method: Literal["ranked", "overlap"] = "ranked",
     background: Literal["analysed", "modules"] | Iterable[str] = "analysed",
     gene_symbols: str | None = None,
     min_size: int = 3,
@@ -43,10 +48,10 @@ def enrich(
     table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Test each module for over-representation of gene sets, offline.
+    """Find the gene sets that stand out in each module or domain, offline.
 
-    The test is hypergeometric. P-values are corrected by Benjamini-Hochberg within each module,
-    over all tested sets.
+    P-values are corrected by Benjamini-Hochberg within each module or domain, over all tested sets.
+    They say that a set's genes stand out among other genes, not that the domains are real.
 
     Parameters
     ----------
@@ -55,6 +60,15 @@ def enrich(
     gene_sets
         The path of a GMT file, a dict of gene lists, or a DataFrame with one row for each term
         and gene (columns ``term`` and ``gene``, or ``source`` and ``target``).
+    of
+        Whether to test the genes of each module, or the markers of each domain. Both are kept.
+    method
+        ``"ranked"``
+            Sums the weights of a set's genes, or their scores as markers, so that the leading genes
+            count most. The sum is compared with that of random genes of the same expression levels.
+        ``"overlap"``
+            The hypergeometric test, in which all genes of a module count alike, as do a domain's
+            200 best markers.
     background
         The genes that a module is compared with, which sets the question that is answered.
 
@@ -69,7 +83,9 @@ def enrich(
             Your own, such as every expressed gene when only some were fitted: *how does this
             module differ from these genes?* Module genes outside the list are left out.
     gene_symbols
-        The column of ``var`` that names the genes as the sets do, if ``var_names`` does not.
+        The column of ``var`` that names the genes as the sets do. By default it is found, with a
+        notice, if ``var_names`` do not. Names that differ only in letter case match, so human sets
+        serve for mouse data.
     min_size, max_size
         Sets with fewer or more genes in the background are not tested.
     key
@@ -79,8 +95,8 @@ def enrich(
 
     Returns
     -------
-    None, or the copy. ``uns["fsplbm"]["enrichment"]`` holds the table, which
-    :func:`fsplbm.get.enrichment` returns. It is empty if the result has no module.
+    None, or the copy. ``uns["fsplbm"]["enrichment"]``, or ``["domain_enrichment"]``, holds the
+    table that :func:`fsplbm.get.enrichment` returns. It is empty if the result has no module.
 
     Examples
     --------
@@ -92,6 +108,10 @@ def enrich(
     >>> fsplbm.get.enrichment(adata, max_p_adjusted=0.01)["term"].tolist()
     ['planted']
     """
+    if of not in ("modules", "domains"):
+        raise ValueError(f"`of` must be 'modules' or 'domains', not {of!r}.")
+    if method not in ("ranked", "overlap"):
+        raise ValueError(f"`method` must be 'ranked' or 'overlap', not {method!r}.")
     min_size = integer(min_size, "min_size", 1)
     max_size = optional_integer(max_size, "max_size", min_size)
     table = gather.table_of(adata, table_key)
@@ -100,36 +120,50 @@ def enrich(
     analysed = stored.genes.analysed
     if analysed.sum() < stored.record["n_genes"]:
         warn("Genes were removed after the fit, so modules and background are those that remain.")
-    names, modules = gather.gene_names(table, gene_symbols), stored.genes.modules
-    _check_names(table, set(names[analysed]), set().union(*sets.values()))
-    universe = _background(background, names, analysed, modules)
-    if n_modules := stored.record["n_modules"]:
-        tested = _within_sizes(sets, universe, min_size, max_size)
-        # Heaviest first, so that the genes listed for a term start with the most telling.
-        order = np.argsort(-stored.genes.weights, kind="stable")
-        order = order[[name in universe for name in names[order]]]
-        tables = [
-            _test(names[order][modules[order] == module], tested, len(universe), module)
-            for module in range(n_modules)
-        ]
-        terms = pd.concat(tables, ignore_index=True)
-    else:
+    names, sets = matched(table, sets, gene_symbols)
+    universe = Universe(names, _background(background, names, analysed, stored.genes.modules))
+    if of == "modules" and not stored.record["n_modules"]:
         warn("The result has no module, so there is nothing to test and the table is empty.")
         terms = _NO_TERMS.copy()
+    else:
+        tested = _within_sizes(sets, universe, min_size, max_size)
+        levels = universe.largest(np.where(analysed, stored.genes.means, np.nan), np.nan)
+        ranked = partial(ranked_test, strata=level_strata(levels))
+        test = ranked if method == "ranked" else overlap_test
+        rows = _module_weights(stored) if of == "modules" else _marker_weights(stored, method)
+        tables = [
+            _table(*tested, universe, universe.largest(row), test).assign(module=number)
+            for number, row in enumerate(rows)
+        ]
+        terms = pd.concat(tables, ignore_index=True).assign(method=method)[_NO_TERMS.columns]
+    if of == "domains":
+        terms = terms.rename(columns={"module": "domain", "module_size": "n_markers"})
     table = target(table, copy=copy)
-    Stored(table, key).write_enrichment(terms)
+    Stored(table, key).write_enrichment(terms, of)
     return table if copy else None
 
 
-def _background(choice: Any, names: Array, analysed: Array, modules: Array) -> set[str]:
+def _module_weights(stored: Stored) -> Array:
+    members = stored.genes.modules == np.arange(stored.record["n_modules"])[:, None]
+    return members * np.maximum(stored.genes.weights, 1e-4)
+
+
+def _marker_weights(stored: Stored, method: str) -> Array:
+    scores = markers_of(stored).scores * stored.genes.analysed
+    if method == "overlap":
+        scores *= stats.rankdata(-scores, "ordinal", axis=1) <= _MOST_MARKERS
+    return scores
+
+
+def _background(given: Any, names: Array, analysed: Array, modules: Array) -> set[str]:
     in_modules = set(names[modules != NO_MODULE])
-    if not isinstance(choice, str) and isinstance(choice, Iterable):
-        return _checked_list(choice, set(names), in_modules)
-    if choice == "analysed":
+    if not isinstance(given, str) and isinstance(given, Iterable):
+        return _checked_list(given, set(names), in_modules)
+    if given == "analysed":
         return set(names[analysed])
-    if choice != "modules":
+    if given != "modules":
         raise ValueError(
-            f"`background` must be 'analysed', 'modules' or a list of gene names, not {choice!r}."
+            f"`background` must be 'analysed', 'modules' or a list of gene names, not {given!r}."
         )
     if len(set(modules) - {NO_MODULE}) == 1:
         raise ValueError(
@@ -161,74 +195,38 @@ def _checked_list(genes: Iterable[Any], measured: set[str], in_modules: set[str]
 
 
 def _within_sizes(
-    sets: dict[str, set[str]], universe: set[str], min_size: int, max_size: int | None
-) -> dict[str, set[str]]:
-    tested = {
-        term: genes
-        for term, members in sets.items()
-        if min_size <= len(genes := members & universe) <= (max_size or len(universe))
-    }
-    if not tested:
+    sets: dict[str, set[str]], universe: Universe, min_size: int, max_size: int | None
+) -> tuple[Array, sparse.csr_array]:
+    members = universe.matrix(sets)
+    sizes = members.sum(axis=1)
+    tested = np.flatnonzero((sizes >= min_size) & (sizes <= (max_size or np.inf)))
+    if not len(tested):
         raise ValueError(
             f"No gene set has between `min_size={min_size}` and `max_size={max_size}` of the "
-            f"{len(universe)} genes in the background. Widen these, or use more genes."
+            f"{len(universe.names)} genes in the background. Widen these, or use more genes."
         )
-    return tested
+    return np.array(list(sets), object)[tested], members[tested]
 
 
-def _test(genes: Any, sets: dict[str, set[str]], n_background: int, module: int) -> pd.DataFrame:
-    rank = {gene: position for position, gene in enumerate(dict.fromkeys(genes))}
-    members = set(rank)
-    shared = [sorted(members & others, key=rank.__getitem__) for others in sets.values()]
-    overlaps, sizes = np.array([list(map(len, shared)), list(map(len, sets.values()))])
-    cases, which = np.unique([overlaps, sizes], axis=1, return_inverse=True)
-    tails = stats.hypergeom.sf(cases[0] - 1, n_background, cases[1], len(rank))
-    p_values = tails.clip(0, 1)[which.ravel()]
+def _table(
+    terms: Array,
+    sets: sparse.csr_array,
+    universe: Universe,
+    weights: Array,
+    test: Callable[[sparse.csr_array, Array], tuple[Array, Array]],
+) -> pd.DataFrame:
+    folds, p_values = test(sets, weights)
+    shared = universe.listed(sets, weights)
     table = pd.DataFrame(
         {
-            "module": module,
-            "term": list(sets),
-            "overlap": overlaps,
-            "term_size": sizes,
-            "module_size": len(rank),
-            "fold_enrichment": overlaps * n_background / (sizes * max(len(rank), 1)),
+            "term": terms,
+            "overlap": list(map(len, shared)),
+            "term_size": sets.sum(axis=1),
+            "module_size": np.count_nonzero(weights),
+            "fold_enrichment": folds,
             "p_value": p_values,
             "p_adjusted": stats.false_discovery_control(p_values),
             "genes": [";".join(names) for names in shared],
         }
     )
-    return table[overlaps > 0].sort_values(["p_value", "term"])
-
-
-def _check_names(adata: AnnData, ours: set[str], theirs: set[str]) -> None:
-    """Say why few names match, and stop if none does."""
-    matched = len(ours & theirs)
-    but_for_case = len({name.upper() for name in ours} & {name.upper() for name in theirs})
-    if matched >= _FEW_MATCHES * min(len(ours), len(theirs)) and but_for_case <= 2 * matched:
-        return
-    if but_for_case > 2 * matched:
-        cause = (
-            f"{but_for_case} would if letter case were ignored; mouse and human symbols differ so"
-        )
-    elif sum(name.startswith("ENS") for name in ours) > len(ours) / 2:
-        cause = "the data's names are Ensembl ids"
-    elif sum(name.startswith("ENS") or name.isdigit() for name in theirs) > len(theirs) / 2:
-        cause = "the sets' names are Ensembl or Entrez ids"
-    else:
-        cause = f"the data has {examples(sorted(ours), 3)}, the sets {examples(sorted(theirs), 3)}"
-    better = [
-        name
-        for name in adata.var.columns
-        if len(theirs.intersection(map(str, np.asarray(adata.var[name])))) > 2 * matched
-    ]
-    remedy = (
-        f"Pass `gene_symbols={better[0]!r}`."
-        if better
-        else "Put matching names in a column of `var` and pass it as `gene_symbols`."
-    )
-    message = (
-        f"Only {matched} of {len(ours)} analysed genes are in the gene sets: {cause}. {remedy}"
-    )
-    if not matched:
-        raise ValueError(message)
-    warn(message)
+    return table[table["overlap"] > 0].sort_values(["p_value", "term"])

@@ -27,7 +27,7 @@ def test_agrees_with_gseapy_on_the_analysed_background(adata, flavor):
     import gseapy
 
     analysed, sets = np.arange(300) < 240, random_sets(adata)
-    fsplbm.tl.enrich(fit(adata, flavor, mask_var=analysed), sets)
+    fsplbm.tl.enrich(fit(adata, flavor, mask_var=analysed), sets, method="overlap")
     for module in "012":
         genes = list(adata.var_names[adata.var["fsplbm_module"] == module])
         ours = fsplbm.get.enrichment(adata, module).set_index("term")
@@ -93,18 +93,34 @@ def test_long_tables(columns):
     assert read_gene_sets(pd.DataFrame(rows, columns=columns)) == SETS
 
 
+def test_other_names_are_matched_with_a_notice():
+    adata = fitted("tissue")
+    sets = random_sets(adata)
+    fsplbm.tl.enrich(adata, sets)
+    expected = fsplbm.get.enrichment(adata).drop(columns="genes")
+    adata.var_names = adata.var_names.str.capitalize()
+    with pytest.warns(UserWarning, match="without regard to letter case"):
+        fsplbm.tl.enrich(adata, sets)
+    pd.testing.assert_frame_equal(fsplbm.get.enrichment(adata).drop(columns="genes"), expected)
+    assert fsplbm.get.enrichment(adata)["genes"].str.startswith("Gene_").all()
+    adata.var["symbol"] = pd.Categorical(adata.var_names)
+    adata.var_names = [f"ENSG{j:011}" for j in range(300)]
+    with pytest.warns(UserWarning, match="gene_symbols='symbol'|letter case") as heard:
+        fsplbm.tl.enrich(adata, sets)
+    assert len(heard) == 2
+    pd.testing.assert_frame_equal(fsplbm.get.enrichment(adata).drop(columns="genes"), expected)
+
+
 def test_names_that_do_not_match_are_explained():
     adata = fitted("tissue")
     sets = random_sets(adata)
     adata.var["symbol"] = adata.var_names
-    adata.var_names = adata.var_names.str.upper()
-    with refused(adata, "letter case"):
-        fsplbm.tl.enrich(adata, sets)
-    adata.var_names = [f"ENSG{j:011}" for j in range(300)]
+    adata.var["id"] = adata.var_names = [f"ENSG{j:011}" for j in range(300)]
     with refused(adata, "Ensembl ids. Pass `gene_symbols='symbol'`"):
+        fsplbm.tl.enrich(adata, sets, gene_symbols="id")
+    del adata.var["symbol"]
+    with refused(adata, "Ensembl ids. Put matching names"):
         fsplbm.tl.enrich(adata, sets)
-    fsplbm.tl.enrich(adata, sets, gene_symbols="symbol")
-    assert fsplbm.get.enrichment(adata).sort_values("p_value")["term"].iloc[0] == "planted"
 
 
 def members_of(adata, module):
@@ -129,7 +145,7 @@ def test_fold_and_p_value_follow_the_two_by_two_table(background):
     genes, term = set(members_of(adata, "0")), set(adata.var_names[:200:6])
     universe = set(adata.var_names[: {"analysed": 300, "modules": 120, "own": 150}[background]])
     choice = iter(universe) if background == "own" else background
-    fsplbm.tl.enrich(adata, {"term": term}, background=choice)
+    fsplbm.tl.enrich(adata, {"term": term}, background=choice, method="overlap")
     row = fsplbm.get.enrichment(adata, 0).iloc[0]
     term &= universe
     counts = [[len(a & b) for a in (term, universe - term)] for b in (genes, universe - genes)]

@@ -85,3 +85,9 @@ LOCAL_RATE = 0.2
 PREDICTION_SLACK = 0.07
 # Fewer genes than this are markers, not a module.
 FEWEST_GENES = 2
+# A module whose heaviest gene weighs less is weak: its pattern is under 1% of any gene's variance.
+WEAK_WEIGHT = 0.1
+# A module whose score rests on fewer spots is an accident of those spots.
+FEWEST_MODULE_SPOTS = 10
+# Two domains differ clearly in a module from this Cohen's d, a medium effect.
+LEAST_SEPARATION = 0.5

@@ -9,6 +9,8 @@ from support import lattice
 from tissues import drawn, quietly
 
 import fsplbm
+from fsplbm._genes import programmes
+from fsplbm._model.result import Blocks, Genes
 from fsplbm._model.settings import Settings
 from fsplbm._model.tissue import module_path, tuning
 from fsplbm._model.tissue.membership import Membership
@@ -60,6 +62,29 @@ def a_continuum_of_genes_is_not_cut_into_ever_finer_modules():
 @needs(FEWEST_GENES=1)
 def one_marker_is_no_module():
     return n_modules(40 * np.eye(4)[[0] * 4 + [1] * 4 + [2]]) == 2
+
+
+def notes(weights, scores):
+    genes = Genes(np.arange(2), np.array(weights), *np.ones((3, 2)))
+    return programmes.doubts(genes, scores)
+
+
+@needs(WEAK_WEIGHT=0.0)
+def leftovers_beside_a_strong_module_are_weak():
+    scores = rng().normal(size=(1000, 2))
+    return notes([0.6, 0.07], scores) == ["", "weak"] and notes([0.09, 0.07], scores) == ["", ""]
+
+
+@needs(FEWEST_MODULE_SPOTS=0)
+def five_spots_are_no_programme_and_thirty_are():
+    scores = rng().normal(size=(1000, 2)) + 40 * (np.arange(1000)[:, None] < [5, 30])
+    return notes([0.5, 0.5], scores) == ["few spots", ""]
+
+
+@needs(LEAST_SEPARATION=0.0)
+def domains_with_one_row_of_means_are_named():
+    means = np.array([[0, 1], [1, 0], [1.2, 0.1]])
+    return programmes.alike_domains(Blocks(means, 0 * means, 1 + 0 * means)) == [(1, 2)]
 
 
 @pytest.mark.parametrize(("name", "off", "check"), CHECKS, ids=[check[0] for check in CHECKS])

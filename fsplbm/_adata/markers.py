@@ -1,0 +1,71 @@
+"""The markers of a stored result, from the values that the AnnData holds now."""
+
+import numpy as np
+
+from .._genes.markers import Markers, score_markers
+from .._input import group_codes
+from .._matrix import Matrix, open_source
+from .._matrix.expression import Expression, expression_by_group
+from .._matrix.recipe import ZeroForMissing
+from .._messages import muted
+from .._model.partitions import compact
+from .._types import Array
+from .._workers import start_workers
+from . import features, gather
+from .counts import SAMPLE, holds, reading_of
+from .stored import Stored
+
+
+def markers_of(stored: Stored) -> Markers:
+    """Over all of `var`. Genes outside the fit's mask count too; control probes do not."""
+    adata, count = stored.adata, stored.record["n_domains"]
+    if not (stored.domains >= 0).any():
+        raise ValueError("None of the spots that are left is in a domain. Use the whole object.")
+    with muted():  # the fit has named them
+        genes = features.choose(adata, stored.genes.analysed, explicit=True)[0]
+    panels, measured = _panels(stored)
+    groups, measured = (panels * count + stored.domains)[stored.domains >= 0], measured[:, genes]
+    with start_workers(None) as workers:
+        values = gather.matrix_of(adata, stored.params.get("layer"))
+        matrix = Matrix(open_source(values, workers)).among(stored.spots).select(genes)
+        matrix = matrix.then(ZeroForMissing())
+        sample = matrix.excerpt(*SAMPLE)
+        reading = reading_of(stored, sample, workers)
+        if reading.steps is None:
+            kind = "logs" if reading.kind == "log-normalised" else "scaled"
+            sums = expression_by_group(matrix, groups, None)
+        else:
+            for step in reading.steps:
+                sample = step.apply(sample)
+            kind, shared = "counts", np.asarray(measured.all(axis=0))
+            # A power of two, so that the order of the spots hardly ever changes it.
+            typical = 2 ** np.round(np.log2(max(np.median(sample.as_matrix() @ (1.0 * shared)), 1)))
+            sums = expression_by_group(matrix.then(*reading.steps), groups, shared, float(typical))
+
+    def by_domain(part: Array) -> Array:
+        out = np.zeros((count, adata.n_vars))
+        for panel, start in enumerate(range(0, len(part), count)):
+            rows = part[start : start + count]
+            out[: len(rows), genes] += rows * measured[panel]
+        return out
+
+    return score_markers(Expression(*map(by_domain, vars(sums).values())), kind)
+
+
+def _panels(stored: Stored) -> tuple[Array, Array]:
+    """Each spot's panel, and the genes of each panel."""
+    adata, measured = stored.adata, stored.measured
+    panels = np.zeros(adata.n_obs, np.int32)
+    if measured is not None:
+        name = stored.params["library_key"]
+        column = gather.column(adata, "obs", name, "library_key")
+        sections = compact(group_codes(column, adata.n_obs, f"`obs[{name!r}]`"))
+        if sections.max() + 1 == len(measured):
+            distinct, of_section = np.unique(measured, axis=0, return_inverse=True)
+            return of_section.ravel().astype(np.int32)[sections], distinct
+    return panels, np.ones((1, adata.n_vars), bool)
+
+
+def markers_if_readable(stored: Stored) -> Markers | None:
+    """None for a result that was saved without its values."""
+    return markers_of(stored) if holds(stored, stored.params.get("layer")) else None
