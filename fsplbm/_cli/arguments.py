@@ -1,6 +1,7 @@
 """The command's flags. Nothing heavy is imported here, so that `--help` is instant."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import NoReturn
 
@@ -12,13 +13,11 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"fsplbm: error: {message}. See `fsplbm --help`.\n")
 
 
-def _bin_size(text: str) -> int | str:
-    if text == "cells":
-        return text
-    try:
-        return int(text.removesuffix("um").removesuffix("µm"))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"give a whole number or cells, not {text!r}") from None
+def _bin_size(text: str) -> str:
+    """As text, since its unit matters: a DNB is half a micron."""
+    if not re.fullmatch(r"cells|(bin)?\d+( ?[uµμ]m)?", text):
+        raise argparse.ArgumentTypeError(f"give a whole number or cells, not {text!r}")
+    return text
 
 
 def parser() -> argparse.ArgumentParser:
@@ -34,16 +33,21 @@ def parser() -> argparse.ArgumentParser:
         nargs="*",
         type=Path,
         metavar="PATH",
-        help="a Visium, Visium HD, Xenium, CosMx or MERSCOPE folder, an h5ad file or a zarr store; "
-        "several of these; or a sample sheet with the columns path and condition. Without one, a "
-        "simulated section",
+        help="a Visium, Visium HD, Xenium, CosMx, MERSCOPE or Stereo-seq folder, a GEM, GEF or "
+        "h5ad file, or a zarr store; several of these; or a sample sheet with the columns path and "
+        "condition. Without one, a simulated section",
     )
     add("--out", required=True, type=Path, metavar="DIR", help="the folder to write to")
     add("--quiet", action="store_true", help="print only warnings and errors")
     add("--version", action="version", version=f"fsplbm {fsplbm.__version__}")
 
     add = parser.add_argument_group("the input").add_argument
-    add("--bin-size", type=_bin_size, metavar="UM", help="Visium HD's bins, or cells; default: 8")
+    add(
+        "--bin-size",
+        type=_bin_size,
+        metavar="SIZE",
+        help="Visium HD's bins in µm (default: 8), Stereo-seq's in DNBs (default: 50), or cells",
+    )
     add("--table-key", metavar="NAME", help="the table of a SpatialData store that has several")
     add("--layer", help="the layer to use instead of X")
     add(

@@ -17,7 +17,9 @@ import fsplbm
 
 from .._adata import gather
 from .._messages import examples, log, warn
+from ..get._places import SOURCE
 from ..io._data.read import list_sections
+from ..io._data.reading import sections_in
 from ..io._data.stores import is_zarr
 from ..io._results import destination
 from ..io._results.export import PartlyWrittenError
@@ -45,8 +47,9 @@ def run(options: Namespace, warnings_so_far: Callable[[], list[str]]) -> None:
     else:
         adata = fsplbm.datasets.simulate()
         log.info("Simulated %d spots and %d genes", *adata.shape)
-    if facts is not None:
+    if facts is not None or (SOURCE in adata.uns and sections_in(adata)):
         options.library_key = options.library_key or "section"
+    if facts is not None:
         if len(facts) and not options.condition_key:
             _compare_by_the_sheet(options, facts)
         if "sample" in facts and options.condition_key:

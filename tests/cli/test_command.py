@@ -8,7 +8,7 @@ import openpyxl
 import pandas as pd
 import pytest
 from support import assert_same_as_clean
-from vendors import BARCODES, visium, visium_hd
+from vendors import BARCODES, aggr, gem, visium, visium_hd
 
 import fsplbm
 from fsplbm._cli import main
@@ -173,6 +173,19 @@ def test_flags_reach_the_reader_and_the_fit(tmp_path, fits):
     assert (call["values"], call["batch_key"]) == ("counts", "array_row")
     assert call["adata"].obs[call["known_key"]].dropna().to_dict() == {BARCODES[5]: "cortex"}
     assert (call["adata"].X != fsplbm.io.read(tmp_path / "run", bin_size=16).X).nnz == 0
+
+
+def test_aggr_output_is_fitted_as_its_sections(tmp_path, fits):
+    assert run(aggr(tmp_path / "run", ["liver", "heart"]), "--out", tmp_path / "out") == 130
+    (call,) = fits
+    assert list(call["adata"].obs[call["library_key"]].unique()) == ["liver", "heart"]
+
+
+@pytest.mark.parametrize(("text", "size"), [("100", 100), ("bin100", 100), ("50um", 100)])
+def test_stereo_seq_bins_keep_their_unit(tmp_path, fits, text, size):
+    path = gem(tmp_path / "chip.gem.gz")
+    assert run(path, "--out", tmp_path / "out", "--bin-size", text) == 130
+    assert list(fits[0]["adata"].obs_names) == list(fsplbm.io.read(path, bin_size=size).obs_names)
 
 
 def test_coordinates_in_obs(adata, tmp_path, capsys, fits):
