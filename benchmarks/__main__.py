@@ -20,6 +20,7 @@ NAMES = [
     "speed",
     "scale",
     "files",
+    "stereo_seq",
     "picture",
 ]
 

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import shutil
 from functools import cache
 
 import h5py
@@ -20,6 +21,7 @@ BARCODES = [
 ]
 # x and y differ in range, so that a swap shows.
 POINTS = small_tissue().obsm["spatial"] * 20 + [300, 100]
+BIN_CORNERS = (POINTS / 20).round().astype(int) * 50
 
 
 @cache
@@ -40,10 +42,10 @@ def _shuffled(table):
     return table.sample(frac=1, random_state=0)
 
 
-def write_h5(path, barcodes, seed=0, n_controls=0):
+def write_h5(path, barcodes, seed=0, n_controls=0, matrix=None):
     path.parent.mkdir(parents=True, exist_ok=True)
     kinds = ["Gene Expression"] * (N_GENES - n_controls) + ["Negative Control Probe"] * n_controls
-    matrix = counts(seed)
+    matrix = counts(seed) if matrix is None else matrix
     with h5py.File(path, "w") as file:
         for name in ("data", "indices", "indptr"):
             file[f"matrix/{name}"] = getattr(matrix, name)
@@ -81,6 +83,24 @@ def visium(
         _shuffled(table).to_parquet(path, index=False)
     else:
         _shuffled(table).to_csv(path, index=False, header="list" not in positions)
+    return folder
+
+
+def aggr(folder, names):
+    """Slide i holds seed i, and has the scale factor i + 1."""
+    positions = pd.read_csv(visium(folder) / "spatial" / "tissue_positions.csv")
+    shutil.rmtree(folder / "spatial")
+    barcodes, tables = [], []
+    for number, name in enumerate(names, 1):
+        write_images(spatial := folder / "spatial" / name)
+        (spatial / "scalefactors_json.json").write_text(f'{{"tissue_hires_scalef": {number}}}')
+        barcodes += [f"{barcode[:-1]}{number}" for barcode in BARCODES]
+        tables.append(positions.assign(barcode=positions["barcode"].str[:-1] + str(number)))
+    matrix = sparse.vstack([counts(seed) for seed in range(len(names))], "csr")
+    write_h5(folder / "filtered_feature_bc_matrix.h5", barcodes, matrix=matrix)
+    pd.concat(tables).to_csv(folder / "aggr_tissue_positions.csv", index=False)
+    rows = [f"{name},/runs/{name}.h5,c{i}\n" for i, name in enumerate(names)]
+    (folder / "aggregation.csv").write_text("library_id,molecule_h5,condition\n" + "".join(rows))
     return folder
 
 
@@ -141,3 +161,52 @@ def merscope(folder, id_name="EntityID"):
     matrix = "9 0 500\n0 9 -200\n0 0 1\n"
     (folder / "images" / "micron_to_mosaic_pixel_transform.csv").write_text(matrix)
     return folder
+
+
+def molecules(seed=0):
+    """The section's molecules, with each spot's scattered over one bin of 50 × 50 DNBs."""
+    entries, rng = counts(seed).tocoo(), np.random.default_rng(0)
+    spots, genes = (np.repeat(each, entries.data) for each in (entries.row, entries.col))
+    x, y = (BIN_CORNERS[spots] + rng.integers(0, 5, (len(spots), 2)) * 12).T
+    table = pd.DataFrame({"geneID": np.array(GENES)[genes], "x": x, "y": y, "CellID": spots})
+    table = table.value_counts(sort=False).rename("MIDCount").reset_index()
+    return table[["geneID", "x", "y", "MIDCount", "CellID"]]
+
+
+def gem(path, table=None, title="#FileFormat=GEMv0.1\n#BinSize=1\n#OffsetX=0\n"):
+    table = molecules().drop(columns="CellID") if table is None else table
+    text = (title + table.to_csv(sep="\t", index=False)).encode()
+    path.write_bytes(gzip.compress(text, 1) if path.suffix == ".gz" else text)
+    return path
+
+
+def _records(**fields):
+    return np.rec.fromarrays(list(fields.values()), names=list(fields))
+
+
+def gef(path, level=1, with_ids=False, places=False):
+    """As geftools writes it: by bins' numbers, or in later versions by their `places`."""
+    table = molecules()
+    table[["x", "y"]] = table[["x", "y"]] // level * (level if places else 1)
+    table = table.groupby(["geneID", "x", "y"], as_index=False)["MIDCount"].sum()
+    sizes = table.groupby("geneID").size()
+    names = sizes.index.to_numpy("S32")
+    listed = (
+        {"geneID": np.char.add(b"E", names), "geneName": names} if with_ids else {"gene": names}
+    )
+    x, y, count = table[["x", "y", "MIDCount"]].to_numpy("u4").T
+    with h5py.File(path, "a") as file:
+        group = file.create_group(f"geneExp/bin{level}")
+        group["gene"] = _records(**listed, offset=sizes.cumsum() - sizes, count=sizes)
+        group["expression"] = _records(x=x, y=y, count=count.astype("u2"))
+    return path
+
+
+def cell_gef(path):
+    matrix, (x, y) = counts(), BIN_CORNERS.T + 25
+    with h5py.File(path, "w") as file:
+        runs = {"offset": matrix.indptr[:-1], "geneCount": np.diff(matrix.indptr).astype("u2")}
+        file["cellBin/cell"] = _records(id=np.arange(N_SPOTS), x=x, y=y, **runs)
+        file["cellBin/cellExp"] = _records(geneID=matrix.indices, count=matrix.data)
+        file["cellBin/gene"] = _records(geneName=np.array(GENES, "S64"))
+    return path

@@ -18,6 +18,7 @@ COPY_AGAIN = "It may be cut short or damaged: copy or download it again."
 _MOST_GROWTH = 250
 _FREE_BYTES = 64_000_000
 _MOST_IN_MEMORY = 4_000_000_000
+_TRIAL_BYTES = 500_000  # packed; enough for the densest packing to pass the limit
 _MOST_LAYERS = 3  # GEO gzips some files that were gzipped already
 _PIECE = 1 << 20
 _GZIP, _ZIP = b"\x1f\x8b", b"PK\x03\x04"
@@ -84,13 +85,14 @@ class _Watched(io.RawIOBase):
 def opened(path: Path, *, in_memory: bool = False) -> Iterator[IO[bytes]]:
     """The content of a plain file, a gzip file or a ZIP of one file, whatever its name says.
 
-    If the caller will hold all of it `in_memory`, it is measured before any of it is kept.
+    Its start is measured before any of it is parsed, and all of it if the caller will hold it
+    `in_memory`.
     """
     with naming(path), ExitStack() as stack:
         raw = stack.enter_context(path.open("rb"))
         content = _unpacked(path, raw, stack, in_memory)
-        if in_memory and content is not raw:
-            while content.read(_PIECE):
+        if content is not raw:
+            while (in_memory or raw.tell() < _TRIAL_BYTES) and content.read(_PIECE):
                 pass
             raw.seek(0)
             content = _unpacked(path, raw, stack, in_memory)
@@ -105,24 +107,30 @@ def opened(path: Path, *, in_memory: bool = False) -> Iterator[IO[bytes]]:
 
 def _unpacked(path: Path, raw: Any, stack: ExitStack, in_memory: bool) -> Any:
     content, start = raw, 0
+
+    def watched(source: Any) -> io.BufferedReader:
+        def watch(n_bytes: int) -> None:
+            check_growth(path, raw.tell() - start, n_bytes, in_memory=in_memory)
+
+        return io.BufferedReader(_Watched(stack.enter_context(source), watch))
+
     if raw.peek(4).startswith(_ZIP):
         archive = stack.enter_context(zipfile.ZipFile(raw))
         if (member := _only_member(path, archive)) is None:
             raw.seek(0)
             return raw
-        content, start = archive.open(member), member.header_offset
+        content, start = watched(archive.open(member)), member.header_offset
     for _ in range(_MOST_LAYERS):
         if content.peek(2).startswith(_GZIP):
-            content = stack.enter_context(gzip.GzipFile(fileobj=content))
-    if content is raw:
-        return raw
-    return io.BufferedReader(
-        _Watched(content, lambda n: check_growth(path, raw.tell() - start, n, in_memory=in_memory))
-    )
+            content = watched(gzip.GzipFile(fileobj=content))
+    return content
 
 
 def _only_member(path: Path, archive: zipfile.ZipFile) -> zipfile.ZipInfo | None:
     """None for a workbook, which is left to its own reader."""
+    # Python unpacks these two without a bound on each step.
+    if any(m.compress_type in (zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA) for m in archive.infolist()):
+        raise BadFileError(f"{path} is packed in a way that is not read. Unpack it.")
     members = [
         member
         for member in archive.infolist()

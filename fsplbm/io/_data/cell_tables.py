@@ -1,6 +1,7 @@
 """CosMx and MERSCOPE, which write their counts as CSV tables."""
 
 import re
+from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from anndata import AnnData
 from anndata.utils import make_index_unique
 from scipy import sparse
 
-from ..._files import BadFileError, naming, read_text
+from ..._files import BadFileError, read_text
 from ..._messages import examples, log
 from .._spreadsheet import UNNAMED, plain
 from .names import Sample
@@ -83,14 +84,19 @@ def _merscope_ids(table: Table) -> int:
 
 
 def _read_transform(path: Path) -> np.ndarray:
-    rows = [line.strip().replace('"', "") for line in read_text(path).splitlines()]
-    with naming(path, "It should hold three rows of three numbers."):
-        cells = [re.split(r"[\s;]+", row.strip(";,")) for row in rows if row.strip(";,")]
-        if any(len(row) != 3 or row[0].endswith(",") for row in cells):
-            cells = [",".join(row).replace(",", " ").split() for row in cells]
-        return np.array([[cell.replace(",", ".") for cell in row] for row in cells], float).reshape(
-            3, 3
-        )[:2]
+    rows = []
+    for line in read_text(path).replace('"', "").splitlines():
+        cells = re.split(r"[\s;]+", line.strip(";, \t"))
+        if len(cells) != 3 or cells[0].endswith(","):  # then commas are no decimal marks
+            cells = re.split(r"[\s;,]+", line.strip(";, \t"))
+        with suppress(ValueError):  # a title
+            rows.append([float(cell.replace(",", ".")) for cell in cells])
+    if [len(row) for row in rows] != [3, 3, 3] or rows[2] != [0, 0, 1]:
+        raise BadFileError(
+            f"{path} does not hold three rows of three numbers that end in 0 0 1. Use the file as "
+            "the instrument wrote it."
+        )
+    return np.array(rows[:2])
 
 
 def _placed(

@@ -105,6 +105,8 @@ class GemFile:
             types = {
                 name: text.get(name, pa.int64() if name == "cell" else number) for name in columns
             }
+            if number == pa.float64() and self._table.may_group_by_points(block):
+                break
             try:
                 rows = pyarrow.csv.read_csv(
                     pa.py_buffer(block),
@@ -113,7 +115,9 @@ class GemFile:
                         block_size=len(block) + 1,
                         column_names=[str(i) for i in range(len(self._table.names))],
                     ),
-                    pyarrow.csv.ParseOptions(self._table.delimiter, ignore_empty_lines=False),
+                    pyarrow.csv.ParseOptions(
+                        delimiter=self._table.delimiter, ignore_empty_lines=False
+                    ),
                     pyarrow.csv.ConvertOptions(
                         column_types={str(columns[name]): kind for name, kind in types.items()},
                         include_columns=[str(i) for i in columns.values()],

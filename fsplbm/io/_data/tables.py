@@ -14,8 +14,11 @@ from ..._files import BadFileError, naming, text_blocks, text_start
 from ..._messages import examples
 from .._spreadsheet import BLANKS, DELIMITERS, UNNAMED, find_header, first_lines, plain, split_line
 
-_NUMBER = re.compile(r"[+-]?[\d.,]+([eE][+-]?\d+)?")
+_NUMBER = re.compile(r"[+-]?[\d.,][\d.,\s'’]*([eE][+-]?\d+)?")
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:\{0}\d{{3}})+"
+_MISSING = ["", "NA", "NaN", "nan", "#N/A", "N/A", "n/a"]
+_COMMENT = re.compile(rb"#(?![A-Z/0]+[!?]|N/A)")  # and not a spreadsheet's error
+_DECIMAL = re.compile(rb'(?<![^\s;|"])-?(?![1-9]\d{0,2}\.\d{3}\b)\d+\.\d+(?![^\s;|"])')
 _BLOCK = 1 << 20
 
 
@@ -63,6 +66,10 @@ class Table:
     def first_line(self) -> int:
         return len(self.title) + 1 + (self.header is not None)
 
+    def may_group_by_points(self, block: bytes) -> bool:
+        """Whether all points could separate thousands. Such columns are left to `numbers`."""
+        return self.delimiter != "," and b"." in block and not _DECIMAL.search(block)
+
     def parse(self, block: bytes, first_line: int, text: Collection[int]) -> pd.DataFrame:
         """Rows by line number and columns by number, without empty rows or further headers."""
         width, separator = len(self.names), self.delimiter.encode()
@@ -71,7 +78,7 @@ class Table:
         kept = [
             number
             for number, line in enumerate(lines)
-            if line.lstrip(blank) and line != header and not line.startswith(b"#")
+            if line.lstrip(blank) and line != header and not _COMMENT.match(line)
         ]
         n_columns = max((lines[number].count(separator) + 1 for number in kept), default=0)
         # Numbers as the header, and enough of them for stray cells to be seen.
@@ -82,9 +89,10 @@ class Table:
             cells = pd.read_csv(
                 io.BytesIO(b"\n".join(rows + [lines[number] for number in kept])),
                 sep=self.delimiter,
-                dtype={str(number): str for number in text},
+                converters={str(number): lambda cell: cell.strip(BLANKS) for number in text},
                 keep_default_na=False,
-                na_values=["", "NA", "NaN", "nan", "#N/A", "N/A"],
+                na_values=_MISSING,
+                decimal="~" if self.may_group_by_points(block) else ".",
                 skipinitialspace=True,
                 index_col=False,
                 low_memory=False,
@@ -96,16 +104,14 @@ class Table:
                 f"Line {stray.idxmax()} of {self.path} has more cells than the header. Remove "
                 f"them, or put quotation marks around a value that holds {self.delimiter!r}."
             )
-        for number in text:
-            cells[number] = cells[number].astype(object).fillna("").str.strip(BLANKS)
         return cells.iloc[:, :width]
 
     def numbers(self, cells: pd.Series) -> pd.Series:
         """A column as numbers, with a decimal point or comma and any thousands separators."""
         if pd.api.types.is_numeric_dtype(cells) and not pd.api.types.is_bool_dtype(cells):
-            return cells
+            return cells.where(np.isfinite(cells))
         text = cells.dropna().astype(str).str.replace(r"[\s'’\u200b]", "", regex=True)
-        text = text[text != ""].str.replace("−", "-")
+        text = text[~text.isin(_MISSING)].str.replace("−", "-")
         mark = self._decimal_mark(text)
         other = "," if mark == "." else "."
         grouped = text.str.fullmatch(_GROUPED.format(other) + rf"(?:\{mark}\d+)?")
@@ -124,10 +130,9 @@ class Table:
                 return mark
             if marked.str.count(r"[.,]").gt(1).any():
                 return other
-            if len(marked) and self.delimiter == {",": "\t", ".": ";"}[mark]:
+            if len(marked) and self.delimiter not in {",": ",;", ".": ","}[mark]:
                 doubtful = marked.index[0]
-        # Semicolons go with decimal commas. Small numbers with three decimals look like thousands.
-        if doubtful is not None and not text.str.contains(r"[.,]").all():
+        if doubtful is not None:
             raise self.bad_cell(text, doubtful, "could have a decimal or a thousands separator")
         return "," if self.delimiter != "," and text.str.contains(",").any() else "."
 
@@ -139,7 +144,7 @@ class Table:
         )
 
     def check_filled(self, cells: pd.DataFrame) -> None:
-        if (gaps := cells.isna().to_numpy()).any():
+        if (gaps := ~np.isfinite(cells.to_numpy(float))).any():
             row, column = np.unravel_index(gaps.argmax(), gaps.shape)
             raise BadFileError(
                 f"Line {cells.index[row]} of {self.path} has no value under "
@@ -150,9 +155,7 @@ class Table:
     def read(self, text: dict[str, int], numbers: dict[str, int]) -> pd.DataFrame:
         """The whole table. The given columns get these names; the others keep theirs."""
         whole = b"".join(self.blocks(_BLOCK, in_memory=True))
-        # Beside semicolons, a point may separate thousands.
-        spelt = text | numbers if self.delimiter == ";" else text
-        cells = self.parse(whole, self.first_line, list(spelt.values()))
+        cells = self.parse(whole, self.first_line, list(text.values()))
         if cells.empty:
             raise BadFileError(f"{self.path} has no rows. Check that it is the right file.")
         # pandas pads a row that was cut short, so its last column is then the only gap there.

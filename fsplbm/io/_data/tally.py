@@ -156,8 +156,10 @@ def _transpose(
     to_genes: Array,
     to_counts: Array,
 ) -> None:
-    for column, gene in enumerate(gene_order):
+    for column in range(len(gene_order)):
+        gene = gene_order[column]
         for i in range(starts[gene], starts[gene + 1]):
-            if (row := rows[spots[i]]) >= 0:
+            row = rows[spots[i]]
+            if row >= 0:
                 to_genes[ends[row]], to_counts[ends[row]] = column, counts[i]
                 ends[row] += 1

@@ -172,7 +172,7 @@ def _split_libraries(
         return False
     codes, numbers = pd.factorize(suffixes.astype(int), sort=True)
     facts = pd.DataFrame(index=libraries)
-    if sheet := sample.find(folders, ["aggregation.csv", "aggr.csv"]):
+    if sheet := sample.find(folders, ["aggregation.csv"]):
         listed = read_sheet(sheet, ("libraryid", "sampleid"), "a list with a `library_id` column")
         paths = ["molecule_h5", "cloupe_file", "spatial_folder"]
         facts = listed.table.set_index(listed.key).drop(columns=paths, errors="ignore")

@@ -98,7 +98,7 @@ def _read_list(path: Path, size: int) -> pd.DataFrame:
     lines = [line for line in read_text(path).split("\n") if line.strip(DELIMITERS + ' "')]
     last = lines[-1] if lines else ""
     delimiter = "\t" if "\t" in last else max(DELIMITERS, key=last.count)
-    rows = [split_line(line, delimiter) for line in lines if not line.startswith("sep=")]
+    rows = [split_line(line, delimiter) for line in lines if not line.startswith(("sep=", "#"))]
     if len(rows) == size + 1 and ({*map(plain, rows[0])} & _LIST_TITLES or "0" in rows[0]):
         rows = rows[1:]
     table = pd.DataFrame(rows, dtype=object).fillna("")

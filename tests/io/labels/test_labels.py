@@ -1,13 +1,18 @@
+import gzip
 import json
+import warnings
+import zipfile
 
 import anndata
 import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from support import fitted, refused
 from tissues import quietly
-from vendors import BARCODES, POINTS, merscope, visium, xenium
+from vendors import BARCODES, POINTS, cosmx, merscope, visium, xenium
 
 import fsplbm
 from fsplbm.io import export, read, read_labels
@@ -135,3 +140,112 @@ def test_a_cohort_is_never_labelled_by_guessing(tmp_path):
             read_labels(adata, tmp_path / name, key_added="known")
     read_labels(adata, {"b": tmp_path / "x.csv"}, key_added="known")
     assert adata.obs["known"].dropna().to_dict() == {f"{A}_b": "cortex"}
+
+
+def left_half(path, factor):
+    """Which spots lie in an outline that is drawn at `factor` pixels to their unit."""
+    path.write_text(json.dumps([box("left", 0, 0, 455 * factor, 450 * factor)]))
+    return POINTS[:, 0] < 455
+
+
+def test_pixels_are_never_laid_on_microns_in_silence(tmp_path, section):
+    (xenium(tmp_path / "run") / "experiment.xenium").unlink()
+    adata, path = read(tmp_path / "run"), tmp_path / "drawn.geojson"
+    inside = left_half(path, 4)
+    with pytest.warns(UserWarning, match="are in µm.*`pixel_size`"):
+        read_labels(adata, path, key_added="known")
+    with pytest.warns(UserWarning, match="as microns would"):
+        read_labels(section, path, key_added="known")
+    read_labels(adata, path, key_added="known", pixel_size=0.25)
+    np.testing.assert_array_equal(adata.obs["known"].notna(), inside)
+    # These fit among the spots, but Xenium's columns betray the unit.
+    left_half(path, 1)
+    section.obs[["cell_area", "nucleus_area"]] = 1.0
+    with pytest.warns(UserWarning, match="are in µm"):
+        read_labels(section, path, key_added="known")
+    with refused(section, "`pixel_size` must be"):
+        read_labels(section, path, key_added="known", pixel_size=0)
+
+
+def test_outlines_exported_in_microns_say_so_and_come_back(tmp_path):
+    run = xenium(tmp_path / "run")
+    with_pixels = read(run)
+    (run / "experiment.xenium").unlink()
+    adata = quietly(read(run))
+    with pytest.warns(UserWarning, match="is in µm and will not fit"):
+        export(adata, tmp_path)
+    read_labels(with_pixels, tmp_path / "viewers" / "run_qupath.geojson", key_added="known")
+    assert list(with_pixels.obs["known"]) == list(adata.obs["fsplbm_domain"])
+
+
+def test_packed_outlines(section, tmp_path):
+    inside = left_half(path := tmp_path / "drawn.geojson", 1)
+    with zipfile.ZipFile(tmp_path / "drawn.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.write(path, path.name)
+        archive.writestr("__MACOSX/._drawn.geojson", "junk")
+    (tmp_path / "drawn.gz").write_bytes(gzip.compress(path.read_text().encode("utf-16")))
+    for name in ("drawn.zip", "drawn.gz"):
+        read_labels(section, tmp_path / name, key_added=name)
+        np.testing.assert_array_equal(section.obs[name].notna(), inside)
+    with zipfile.ZipFile(tmp_path / "drawn.zip", "a") as archive:
+        archive.write(path, "other.geojson")
+    with refused(section, "archive of 2 files"):
+        read_labels(section, tmp_path / "drawn.zip", key_added="known")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "cell_id,type\nc_1_2_7,a\nc_1_1_60,b\n",
+        '"","cell","type"\n"1","c_3_2_7","a"\n"2","c_3_1_60","b"\n',
+        "fov,cell_ID,type\n2,7,a\n1,60,b\n",
+        "fov,cell_ID,cell_id,type\n2,7,c_1_2_7,a\n1,60,c_1_1_60,b\n",
+    ],
+)
+def test_cosmx_cells_by_any_of_their_ids(tmp_path, text):
+    adata = read(cosmx(tmp_path / "run"))
+    (tmp_path / "types.csv").write_text(text)
+    read_labels(adata, tmp_path / "types.csv", key_added="known")
+    assert adata.obs["known"].dropna().to_dict() == {"7_2": "a", "60_1": "b"}
+
+
+def test_ids_of_two_slides_are_matched_only_by_the_datas_own(tmp_path):
+    adata = read(cosmx(tmp_path / "run"))
+    (tmp_path / "types.csv").write_text("cell_id,type\nc_1_2_7,a\nc_2_2_7,b\n")
+    with refused(adata, "names none of the spots"):
+        read_labels(adata, tmp_path / "types.csv", key_added="known")
+    adata.obs["cell"] = (
+        "c_2_" + adata.obs["fov"].astype(str) + "_" + adata.obs["cell_ID"].astype(str)
+    )
+    with pytest.warns(UserWarning, match="1 of the 2"):
+        read_labels(adata, tmp_path / "types.csv", key_added="known")
+    assert adata.obs["known"].dropna().to_dict() == {"7_2": "b"}
+
+
+def test_labels_that_differ_only_in_case_are_warned_of(section, tmp_path):
+    (tmp_path / "labels.csv").write_text(f"Barcode,x\n{A},Tumor\n{B},tumor\n{C},stroma\n")
+    with pytest.warns(UserWarning, match="'Tumor', 'tumor' differ only in case"):
+        read_labels(section, tmp_path / "labels.csv", key_added="known")
+
+
+@settings(derandomize=True, max_examples=40, deadline=None, database=None)
+@given(
+    names=st.lists(
+        st.text("aÉ中 ,;|\t\"'=1\n", min_size=1).map(lambda s: f"a{s}z"), min_size=1, max_size=9
+    ),
+    delimiter=st.sampled_from(",;\t|"),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le"]),
+    ending=st.sampled_from(["\n", "\r\n"]),
+    index=st.booleans(),
+)
+def test_any_label_comes_back_as_it_was_written(
+    tmp_path_factory, names, delimiter, encoding, ending, index
+):
+    path = tmp_path_factory.mktemp("labels") / "labels.csv"
+    table = pd.DataFrame({"Barcode": BARCODES[: len(names)], "type": names})
+    table.to_csv(path, sep=delimiter, encoding=encoding, lineterminator=ending, index=index)
+    adata = anndata.AnnData(obs=pd.DataFrame(index=BARCODES))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The labels .* differ only")
+        read_labels(adata, path, key_added="known")
+    assert list(adata.obs["known"].dropna()) == names
