@@ -10,13 +10,15 @@ from .._messages import warn
 from .._types import Array
 from .samples import Samples, is_missing
 
+# The last word of a name tells what it names: "patient_id" a donor, but "patient_sex" does not.
+_ENDING = r")(e?s)? ?(id|ids|name|num|number|nr|no|code|label|key)?$"
 _DONOR = re.compile(
     r"\b(donor|patient|subject|individual|participant|animal|mouse|mice|rat|litter|embryo|brain"
-    r"|case|specimen|biopsy|block|pid|pt)(s|id|num|no)?\b"
+    r"|case|specimen|biopsy|block|sample|pid|pt" + _ENDING
 )
 _RUN = re.compile(
-    r"\b(seq|sequencing)?(batch|run|slide|lane|chip|flow ?cell|plate|date|day|operator|kit|lot"
-    r"|instrument|machine|site|lab|cent(er|re)|experiment|prep|chemistry|tma)(e?s|id|num|no)?\b"
+    r"\b(seq|sequencing)?(batch|run|slide|lane|chip|flow ?cell|plate|date|operator|kit|lot"
+    r"|sequencer|instrument|machine|site|lab|cent(er|re)|experiment|prep|chemistry|tma" + _ENDING
 )
 _SPOTS_LOOKED_AT = 50  # of each sample
 _COINCIDING = 0.5  # the share of the conditions' variation that a run explains
@@ -56,7 +58,7 @@ def _some_spots(of_spot: Array) -> Array:
 
 def _reads_as(kind: re.Pattern[str], text: object) -> bool:
     words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W\d_]+", " ", str(text))
-    return bool(kind.search(words.lower()))
+    return bool(kind.search(words.lower().strip()))
 
 
 def _oversight(name: str, levels: pd.Index, holds: Array, conditions: Array, passed: Array) -> str:
@@ -71,6 +73,7 @@ def _oversight(name: str, levels: pd.Index, holds: Array, conditions: Array, pas
     nested = bool(((table > 0).sum(axis=1) == 1).all())
     several = bool(((table > 0).sum(axis=0) > 1).all())
     shared = table[table > 1].sum() / len(conditions)
+    is_donor &= len(levels) > table.shape[1]
     if labels_samples and (
         (is_donor and shared > 0) or (nested and several and shared > 3 / 4 and not is_run)
     ):

@@ -81,6 +81,17 @@ def _named(stored: Stored, domains: Array, modules: Array) -> pd.DataFrame:
     )
 
 
+def labelled_groups(stored: Stored, name: str, argument: str) -> pd.Categorical:
+    groups = pd.Categorical(gather.column(stored.adata, "obs", name, argument))
+    count = len(groups.categories)
+    if count > (100 if groups.categories.dtype.kind == "f" else _MOST_GROUPS):
+        raise ValueError(
+            f"`obs[{name!r}]` has {count} distinct values. Group by a column of labels, or bin it "
+            "with `pd.cut`."
+        )
+    return groups
+
+
 def proportions(
     adata: Any,
     groupby: str,
@@ -114,15 +125,9 @@ def proportions(
     if normalize not in ("group", "domain", None):
         raise ValueError(f"`normalize` must be 'group', 'domain' or None, not {normalize!r}.")
     stored = Stored(gather.table_of(adata, table_key), key)
-    groups = pd.Categorical(gather.column(stored.adata, "obs", groupby, "groupby"))
-    domains = pd.Categorical(gather.column(stored.adata, "obs", stored.slots.domain, "key"))
+    groups = labelled_groups(stored, groupby, "groupby")
+    domains = labelled_groups(stored, stored.slots.domain, "key")
     height, width = len(groups.categories), len(domains.categories)
-    measured = groups.categories.dtype.kind == "f" and height > 100
-    if measured or height > _MOST_GROUPS:
-        raise ValueError(
-            f"`obs[{groupby!r}]` has {height} distinct values. Group by a column of labels, or bin "
-            "it with `pd.cut`."
-        )
     known = (groups.codes >= 0) & (domains.codes >= 0)
     if not known.any():
         raise ValueError(

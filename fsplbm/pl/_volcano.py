@@ -93,7 +93,7 @@ def draw_volcanoes(
     n_genes: int,
     level: float,
     ncols: int,
-    ax: Any,
+    ax: Any = None,
 ) -> list[Axes]:
     """A panel for each pair of a contrast and a domain, all on the same scales."""
     groups = tests.groupby(["contrast", "domain"])
