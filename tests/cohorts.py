@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from scipy import sparse
 from support import fit
 
 import fsplbm
@@ -49,6 +50,64 @@ def planted(sizes=(4, 4), n_domains=3, n_modules=3, effect=0.0, seed=0, n_spots=
         varm={"fsplbm_genes": np.column_stack([modules, np.ones((n_modules, 4))])},
         uns={"fsplbm": record},
     )
+
+
+def counted(sizes=(4, 4), n_genes=400, seed=0, *, n_spots=150, change=None, sample_sd=0.15):
+    """A planted result with counts: 3 domains in stripes, 4 modules, and a fifth of genes in none.
+
+    `change(obs, genes)` gives factors on the rates, spots × genes.
+    """
+    adata = planted(sizes, 3, 4, seed=seed, n_spots=n_spots)
+    rng, obs = np.random.default_rng([seed, 1]), adata.obs
+    samples, domains = obs["sample"].cat.codes, obs["fsplbm_domain"].cat.codes
+    modules = np.arange(n_genes) % 5
+    blocks = np.array([[1, 0, -1, 0.5, 0], [0, 1, 0, -1, 0], [-1, -1, 1, 0.5, 0]])
+    logs = rng.normal(0, 1, n_genes) + blocks[:, modules][domains] * rng.uniform(0.5, 1, n_genes)
+    rates = np.exp(logs + rng.normal(0, sample_sd, (sum(sizes), n_genes))[samples])
+    if change is not None:
+        rates = rates * change(obs, np.arange(n_genes))
+    counts = rng.poisson(rates * rng.lognormal(0, 0.3, (len(obs), 1)))
+    modules[modules == 4] = -1
+    values = np.log1p(counts * 600 / counts.sum(axis=1, keepdims=True))
+    means, deviations = values.mean(axis=0), values.std(axis=0) + 1e-9
+    scores = ((values - means) / deviations) @ (modules[:, None] == np.arange(4)) * 5 / n_genes
+    var = {"fsplbm_module": pd.Categorical.from_codes(modules, list("0123"))}
+    adata.uns["fsplbm"] |= {"n_genes": n_genes, "values": "counts"}
+    adata.uns["fsplbm"]["params"]["connectivity_key"] = "chain"
+    chain = sparse.diags([1.0, 1.0], [-1, 1], (len(obs), len(obs)), "csr")
+    return AnnData(
+        sparse.csr_matrix(counts.astype(np.float32)),
+        obs,
+        pd.DataFrame(var, [f"g{number}" for number in range(n_genes)]),
+        adata.uns,
+        obsm={**adata.obsm, "fsplbm_scores": scores},
+        varm={"fsplbm_genes": np.column_stack([modules, *np.ones((2, n_genes)), means, deviations])},
+        obsp={"chain": chain},
+    )
+
+
+def in_b(factor, genes=None, domain=None):
+    """A change for `counted`: under all conditions but "a", of some genes, in one domain."""
+
+    def change(obs, numbers):
+        spots = (obs["condition"] != "a") & ((obs["fsplbm_domain"] == domain) | (domain is None))
+        chosen = np.isin(numbers, numbers if genes is None else genes)
+        return np.where(spots.to_numpy()[:, None] & chosen, factor, 1.0)
+
+    return change
+
+
+def relabel(adata, spots, domain):
+    """As if the fit had put those spots in that domain, which may be a new one."""
+    codes = np.where(spots, domain, adata.obs["fsplbm_domain"].cat.codes)
+    count = adata.uns["fsplbm"]["n_domains"] = int(codes.max() + 1)
+    adata.obs["fsplbm_domain"] = pd.Categorical.from_codes(codes, list(map(str, range(count))))
+    adata.obsm["fsplbm_posterior"] = np.eye(count)[codes]
+    return adata
+
+
+def assign(adata, name, per_sample):
+    adata.obs[name] = np.asarray(per_sample)[adata.obs["sample"].cat.codes]
 
 
 def without_domain(adata, spots):

@@ -112,7 +112,7 @@ def _scored_genes(stored: Stored) -> Genes:
 def _has_own_scores(stored: Stored, notices: list[str]) -> bool:
     """Whether the user put other scores in the fit's place, which are then what is compared."""
     record, fitted = stored.record, stored.domains >= 0
-    if stored.params["flavor"] != "tissue" or record["predicted"] or not stored.is_whole:
+    if stored.params["flavor"] != "tissue" or record.get("predicted", True) or not stored.is_whole:
         return False
     if stored.unshifted_scores is not stored.scores:
         return False

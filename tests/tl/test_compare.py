@@ -4,7 +4,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from cohorts import planted, without_domain, without_modules
+from cohorts import assign, planted, without_domain, without_modules
 from scipy import stats
 from support import fit
 
@@ -21,10 +21,6 @@ def compared(adata, **more):
 
 def block(table, domain="0", module="0"):
     return table[(table["domain"] == domain) & (table["module"] == module)].iloc[0]
-
-
-def assign(adata, name, per_sample):
-    adata.obs[name] = np.asarray(per_sample)[adata.obs["sample"].cat.codes]
 
 
 def shift(adata, per_sample):
@@ -101,6 +97,27 @@ def test_moderation_narrows_intervals_but_spares_an_unusually_variable_block():
     widths = table.set_index(["domain", "module"]).eval("ci_high - ci_low")[plain.index]
     assert (widths / plain).median() < 0.97
     assert (widths / plain)["0", "0"] == pytest.approx(1, abs=0.03)
+
+
+def test_a_variance_that_is_small_by_luck_makes_no_discovery():
+    adata = planted(n_domains=6, n_modules=8)
+    spots = (adata.obs["fsplbm_domain"] == "0").to_numpy()
+    scores, samples = adata.obsm["fsplbm_scores"], adata.obs["sample"][spots].to_numpy()
+    scores[spots, 0] -= pd.Series(scores[spots, 0]).groupby(samples).transform("mean")
+    scores[spots, 0] += np.array([0, 0.02, 0, 0.02, 0.42, 0.4, 0.42, 0.4])[samples.codes]
+    table = compared(adata).query("kind == 'activity'").eval("width = ci_high - ci_low")
+    assert block(table)["width"] / table["width"].median() == pytest.approx(0.7**0.5, abs=0.03)
+
+
+def test_many_modules_do_not_drown_an_abundance():
+    few, many = (compared(planted(n_modules=count)) for count in (3, 60))
+    shares = many.query("kind == 'abundance'")
+    np.testing.assert_allclose(shares["p_value"], few.query("kind == 'abundance'")["p_value"])
+    adata = planted(n_modules=60)
+    lost = (adata.obs["condition"] == "b") & (adata.obs["fsplbm_domain"] == "0")
+    top = compared(adata[~lost | (np.arange(adata.n_obs) % 4 == 0)].copy()).iloc[0]
+    assert (top["kind"], top["domain"]) == ("abundance", "0")
+    assert top["p_adjusted"] == pytest.approx(top["p_value"] * 3 * 4)
 
 
 def test_three_conditions_and_a_reference():
