@@ -58,9 +58,12 @@ def _dispersion(counts: Array, sizes: Array, conditions: Array) -> float:
 
 
 def _stability(counts: Array, sizes: Array, conditions: Array, expected: Array) -> Array:
-    """From 1 for a gene whose fold change is the commonest one, down to 0 for one far from it."""
+    """Largest for a gene whose fold change is the commonest one, and 0 for one far from it.
+
+    A gene of few counts can change unseen, so it also counts by the precision of its fold change.
+    """
     dispersion, means = _dispersion(counts, sizes, conditions), counts.sum(axis=0) / sizes.sum()
-    stable = np.ones(counts.shape[1])
+    stable, noise = np.ones(counts.shape[1]), np.full(counts.shape[1], 1e-30)
     first, *others = (conditions == condition for condition in np.unique(conditions))
     for other in others:
         levels, variances, priors = [], 0.0, []
@@ -73,4 +76,5 @@ def _stability(counts: Array, sizes: Array, conditions: Array, expected: Array) 
         agreement = np.exp(-(z**2) / 2) @ variances**-0.5
         agreement *= np.exp(-(((_SHIFTS + priors[0] - priors[1]) / _SHIFT_SD) ** 2) / 2)
         stable *= np.maximum(1 - (z[agreement.argmax()] / _BIWEIGHT) ** 2, 0) ** 2
-    return stable
+        noise += variances
+    return stable * noise.min() / noise
