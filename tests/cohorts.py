@@ -81,7 +81,9 @@ def counted(sizes=(4, 4), n_genes=400, seed=0, *, n_spots=150, change=None, samp
         pd.DataFrame(var, [f"g{number}" for number in range(n_genes)]),
         adata.uns,
         obsm={**adata.obsm, "fsplbm_scores": scores},
-        varm={"fsplbm_genes": np.column_stack([modules, *np.ones((2, n_genes)), means, deviations])},
+        varm={
+            "fsplbm_genes": np.column_stack([modules, *np.ones((2, n_genes)), means, deviations])
+        },
         obsp={"chain": chain},
     )
 

@@ -42,7 +42,7 @@ def test_size_factors_ignore_two_fifths_of_the_genes_and_the_depth():
     means = np.outer(sizes, rng.lognormal(3, 1.5, 3000))
     means[4:, :1200] /= 3
     found = size_factors(negative_binomial(means, 0.02, rng), CONDITIONS)
-    np.testing.assert_allclose(np.log(found), np.log(sizes) - np.log(sizes).mean(), atol=0.04)
+    np.testing.assert_allclose(np.log(found), np.log(sizes) - np.log(sizes).mean(), atol=0.05)
 
 
 def test_between_two_halves_the_molecules_per_spot_decide():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scanpy as sc
 from cohorts import counted, in_b, relabel
+from scipy import stats
 from support import fit
 
 import fsplbm
@@ -38,10 +39,11 @@ def test_depth_makes_no_discovery_though_it_moves_the_scores():
 
 
 def test_a_module_that_halves_moves_no_other():
-    cohorts = [counted(seed=seed, change=in_b(0.5, MODULE_0, "0")) for seed in range(10)]
+    cohorts = [counted(seed=seed, change=in_b(0.5, MODULE_0, "0")) for seed in range(30)]
     found = [discoveries(adata) for adata in cohorts]
     assert all(("0", "0") in own for own in found)
-    assert sum(len(own) > 1 for own in found) <= 1
+    # Beside one true discovery, Benjamini and Hochberg's method allows another in a tenth.
+    assert sum(len(own) > 1 for own in found) <= stats.binom.ppf(0.95, len(found), 0.1)
     assert all(len(by_scores(adata)) > 1 for adata in cohorts[:3])
 
 
@@ -127,8 +129,12 @@ def test_a_fit_is_compared_by_its_counts(flavor):
         assert adata.uns["fsplbm"]["comparison"]["from_counts"]
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 class TestOnRealCounts:
+    @pytest.fixture(autouse=True)
+    def quietly(self):
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            yield
+
     def fitted(self, cohort):
         return fit(cohort, "tissue", library_key="sample")
 

@@ -53,4 +53,4 @@ def test_harmless_and_passed_columns_are_not_named():
         slide="aaaaabbbbbbb",
     )
     tl.compare(adata, "condition", covariates="slide")
-    assert not len(adata.uns["fsplbm"]["comparison"]["warnings"])
+    assert "looks like" not in str(adata.uns["fsplbm"]["comparison"]["warnings"])

@@ -102,9 +102,9 @@ def test_moderation_narrows_intervals_but_spares_an_unusually_variable_block():
 def test_a_variance_that_is_small_by_luck_makes_no_discovery():
     adata = planted(n_domains=6, n_modules=8)
     spots = (adata.obs["fsplbm_domain"] == "0").to_numpy()
-    scores, samples = adata.obsm["fsplbm_scores"], adata.obs["sample"][spots].to_numpy()
+    scores, samples = adata.obsm["fsplbm_scores"], adata.obs["sample"].cat.codes[spots].to_numpy()
     scores[spots, 0] -= pd.Series(scores[spots, 0]).groupby(samples).transform("mean")
-    scores[spots, 0] += np.array([0, 0.02, 0, 0.02, 0.42, 0.4, 0.42, 0.4])[samples.codes]
+    scores[spots, 0] += np.array([0, 0.02, 0, 0.02, 0.42, 0.4, 0.42, 0.4])[samples]
     table = compared(adata).query("kind == 'activity'").eval("width = ci_high - ci_low")
     assert block(table)["width"] / table["width"].median() == pytest.approx(0.7**0.5, abs=0.03)
 
