@@ -92,4 +92,5 @@ def parser() -> argparse.ArgumentParser:
         metavar="COLUMN",
         help="a column to adjust for; repeat it for several",
     )
+    add("--keep-borders", action="store_true", help="never draw the fitted borders again")
     return parser

@@ -64,6 +64,9 @@ def _as_line(message: object, options: argparse.Namespace) -> str:
         name, value = found[1], found[2]
         if (name, value) == ("mask_var", "None"):
             return "`--all-genes`"
+        if (name, value) == ("redraw", "False"):
+            return "`--keep-borders`"
+        name = "covariate" if name == "covariates" else name
         if name not in vars(options):
             return found[0]
         return f"`--{name.replace('_', '-')}{'' if value is None else ' ' + value}`"

@@ -77,16 +77,23 @@ def run(options: Namespace, warnings_so_far: Callable[[], list[str]]) -> None:
         with _optional("The gene sets were not tested"):
             fsplbm.tl.enrich(adata, gene_sets, gene_symbols=options.gene_symbols)
     if options.condition_key:
-        with _optional("The conditions were not compared"):
-            fsplbm.tl.compare(
-                adata,
-                options.condition_key,
-                sample_key=options.sample_key,
-                reference=options.reference,
-                covariates=options.covariate,
-            )
+        _compare(adata, options)
     _save(adata, options, warnings_so_far())
     log.info("Wrote %s. Open %s in a web browser.", options.out, options.out / "report.html")
+
+
+def _compare(adata: AnnData, options: Namespace) -> None:
+    design = {
+        "condition_key": options.condition_key,
+        "sample_key": options.sample_key,
+        "reference": options.reference,
+        "covariates": options.covariate,
+        "redraw": not options.keep_borders,
+    }
+    with _optional("The conditions were not compared"):
+        fsplbm.tl.compare(adata, **design)
+        with _optional("The genes were not compared"):
+            fsplbm.tl.compare_genes(adata, **design)
 
 
 def _protect(inputs: list[Path], folder: Path) -> None:

@@ -4,6 +4,7 @@ from ._cohort import comparison, proportions
 from ._gene_comparison import gene_comparison, pseudobulk
 from ._genes import annotation, markers, modules, scores
 from ._regions import regions
+from ._spread import spread
 from ._tables import blocks, borders, domain_distances, enrichment, module_genes
 
 __all__ = [
@@ -21,4 +22,5 @@ __all__ = [
     "pseudobulk",
     "regions",
     "scores",
+    "spread",
 ]

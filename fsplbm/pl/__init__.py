@@ -9,6 +9,7 @@ from ._diagnostics import convergence, fusion_path
 from ._enrichment import enrichment
 from ._maps import modules, spatial
 from ._proportions import proportions
+from ._spread import spread
 from ._summary import summary
 from ._volcano import volcano
 
@@ -22,6 +23,7 @@ __all__ = [
     "modules",
     "proportions",
     "spatial",
+    "spread",
     "summary",
     "volcano",
 ]

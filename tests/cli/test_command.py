@@ -207,6 +207,20 @@ def test_a_sample_sheet_is_fitted_as_a_cohort_and_compared(tmp_path, quick_figur
     assert set(tests["contrast"]) == {"ko vs wt"}
     assert tests["n_samples"].max() == 4
     assert len(list((tmp_path / "out" / "viewers").glob("s?_loupe.csv"))) == 5
+    genes = pd.read_csv(tmp_path / "out" / "gene_comparison.csv")
+    assert (set(genes["contrast"]), genes["n_samples"].max()) == ({"ko vs wt"}, 4)
+    assert {"gene_comparison", "spread"} <= set(pd.read_excel(tmp_path / "out/tables.xlsx", None))
+
+
+def test_a_sample_sheets_donors_and_runs_are_named(tmp_path, capsys, quick_figure):
+    rows = ["path,donor,run,condition"]
+    for seed, facts in enumerate(["a,x,ko", "a,x,ko", "b,x,ko", "c,y,wt", "c,y,wt", "d,y,wt"]):
+        rows += [f"{visium(tmp_path / f's{seed}', seed=seed).name},{facts}"]
+    (tmp_path / "samples.csv").write_text("\n".join(rows))
+    assert run(tmp_path / "samples.csv", "--out", tmp_path / "out") == 0
+    said, report = capsys.readouterr().err, (tmp_path / "out" / "report.html").read_text()
+    assert said.count("`--sample-key 'donor'`") == said.count("runs that coincide") == 1
+    assert report.count("looks like donors") == report.count("runs that coincide") == 1
 
 
 def test_a_later_step_that_fails_costs_no_fit(tmp_path, capsys, quick_figure):

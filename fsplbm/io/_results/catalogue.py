@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _SIGNIFICANT = 0.05
 _FEWEST_ROWS, _MOST_ROWS = 3, 25  # of each group, in a sheet of tests
+_MOST_GENES = 10_000
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,13 @@ def best_tests(table: pd.DataFrame, group: str) -> pd.DataFrame:
     rank = table.groupby(group, observed=True)["p_value"].rank(method="first")
     shown = (rank <= _FEWEST_ROWS) | (table["p_adjusted"] <= _SIGNIFICANT)
     return table[shown & (rank <= _MOST_ROWS)]
+
+
+def _changed_genes(table: pd.DataFrame) -> pd.DataFrame:
+    table = table[table["log2_fold_change"].notna()]
+    best = table.groupby(["contrast", "domain"]).cumcount() < _FEWEST_ROWS
+    found = table["p_adjusted"] <= _SIGNIFICANT
+    return table[best | (found & (found.cumsum() <= _MOST_GENES))]
 
 
 def _proportions(result: Result) -> pd.DataFrame:
@@ -58,6 +66,17 @@ TABLES = {
         "Changes between conditions, in the domains' shares and in the modules' activity.",
         lambda r: get.comparison(r.container, **r.where),
         applies=lambda r: "comparison" in r.stored.record,
+    ),
+    "gene_comparison": Table(
+        f"The genes that change between conditions, up to {_MOST_GENES:,}, and each domain's best.",
+        lambda r: get.gene_comparison(r.container, gene_symbols=r.gene_symbols, **r.where),
+        applies=lambda r: "gene_comparison" in r.stored.record,
+        for_sheet=_changed_genes,
+    ),
+    "spread": Table(
+        "How each domain is spread over samples and batches, and how much those were corrected.",
+        lambda r: get.spread(r.container, **r.where),
+        applies=lambda r: len(r.sections) > 1 or r.stored.params.get("batch_key") in r.adata.obs,
     ),
     "proportions": Table(
         "How much of each section each domain takes.",

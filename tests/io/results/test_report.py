@@ -135,14 +135,20 @@ def test_a_cohort_whose_names_are_markup(show):
     for table, name in ((adata.obs, "fsplbm_domain"), (adata.var, "fsplbm_module")):
         table[name] = table[name].cat.rename_categories(lambda old: MARKUP + old)
     fsplbm.tl.compare(adata, "condition")
+    fsplbm.tl.compare_genes(adata, "condition")
     page = show(adata, [MARKUP])
     first = picture(page)
     page.select_option("#section", index=4)
     assert (picture(page) != first).any()
     page.hover("#map")
-    assert page.locator("img").count() == 0
+    assert page.locator("img:not([src^='data:image/png'])").count() == 0
     for part in ("#legend", "#modules", "#section", "#blocks", "#comparison", "#warnings", "#tip"):
         assert MARKUP in page.text_content(part)
+    for part in ("#spread", "#genes"):
+        assert MARKUP in page.text_content(part)
+        assert page.locator(f"{part} img").evaluate("image => image.naturalWidth") > 300
+    top = fsplbm.get.gene_comparison(adata).iloc[0]
+    assert top["gene"] in page.locator("#genes tr").nth(1).inner_text()
     best = fsplbm.get.comparison(adata).query("kind == 'activity'").iloc[0]
     row = page.locator("#comparison table").nth(1).locator("tr").nth(1).inner_text()
     assert best["domain"] in row and f"{abs(best['effect']):.2f}" in row

@@ -1,9 +1,12 @@
 """The methods paragraph and the settings, from what the fit recorded."""
 
+from typing import Any
+
 import numpy as np
 
 import fsplbm
 
+from ...._adata.stored import COMPARISONS
 from ..._sections import source_of
 from ..result import Result
 
@@ -64,17 +67,29 @@ def paragraph(result: Result) -> str:
             "Modules were tested for over-representation of gene sets by the hypergeometric test, "
             "with Benjamini–Hochberg correction within each module."
         ]
-    if "comparison" in record:
-        comparison = result.stored.comparison
-        adjusted = ", ".join(map(str, comparison["adjusted_for"]))
-        sentences += [
-            f"Conditions (“{comparison['condition_key']}”) were compared over "
-            f"{counted(len(comparison['sample_names']), 'sample')} (“{comparison['sample_key']}”) "
-            f"by linear models with moderated variances{adjusted and f', adjusted for {adjusted}'}"
-            ", on each domain’s log odds and on each module’s mean score in each domain, with "
-            "Benjamini–Hochberg correction over all tests."
-        ]
+    sentences += [_comparison(name, record[name]) for name in COMPARISONS if name in record]
     return " ".join(sentences)
+
+
+def _comparison(name: str, comparison: dict[str, Any]) -> str:
+    model = (
+        "gene by gene, on counts summed in each domain and in the whole tissue, by negative "
+        "binomial models with quasi-likelihood F-tests"
+    )
+    if name == "comparison":
+        value = "normalised counts" if comparison.get("from_counts") else "mean score"
+        model = (
+            f"on each domain’s log odds and on each module’s {value} in each domain, by linear "
+            "models with moderated variances"
+        )
+    adjusted = ", ".join(map(str, comparison["adjusted_for"]))
+    redrawn = " For this, the borders were drawn again at one depth and without the changed genes."
+    return (
+        f"Conditions (“{comparison['condition_key']}”) were compared over "
+        f"{counted(len(comparison['sample_names']), 'sample')} (“{comparison['sample_key']}”), "
+        f"{model}{adjusted and f', adjusted for {adjusted}'}, with Benjamini–Hochberg correction "
+        f"over all tests.{redrawn if comparison.get('redrawn') else ''}"
+    )
 
 
 def _space(result: Result) -> str:

@@ -13,9 +13,10 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
 from ...._adata import gather
+from ...._adata.stored import COMPARISONS
 from ..._sections import reading_warnings
 from ..result import Result
-from . import maps, methods
+from . import cohort, maps, methods
 from .levels import levels_of
 
 # Mail adds a third, and many servers stop at 10 MB.
@@ -36,7 +37,8 @@ def write_report(result: Result, notes: list[str], path: Path) -> None:
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
     environment.filters |= {"number": _number, "counted": methods.counted, "heat": _heat}
-    template = environment.from_string(page)
+    macros = files(__package__).joinpath("cohort.html").read_text("utf-8")
+    template = environment.from_string(macros.rstrip() + "\n" + page)
     content = _content(result, notes) | {
         "script": script,
         "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
@@ -72,6 +74,8 @@ def _content(result: Result, notes: list[str]) -> dict[str, Any]:
     stored, codes = result.stored, result.domains.codes
     sizes = np.bincount(codes[codes >= 0], minlength=len(result.palette))
     warnings = [*reading_warnings(result.adata), *stored.warnings, *notes]
+    for name in COMPARISONS:
+        warnings += map(str, stored.record.get(name, {}).get("warnings", []))
     if not stored.is_whole:
         warnings += [
             "The data was subset or joined after the fit, which the tables still describe."
@@ -95,7 +99,9 @@ def _content(result: Result, notes: list[str]) -> dict[str, Any]:
         "score_unit": "SD" if stored.params["flavor"] == "tissue" else "expression",
         "has_terms": "enrichment" in result.table_names,
         "proportions": _proportions(result),
+        "sharing": cohort.sharing(result),
         "comparison": _comparison(result),
+        "genes": cohort.genes(result),
         "warnings": list(dict.fromkeys(warnings)),
         "methods": methods.paragraph(result),
         "settings": methods.settings(result),
