@@ -64,6 +64,12 @@ def check_growth(path: Path, n_packed: int, n_unpacked: int, *, in_memory: bool 
     )
 
 
+def check_packing(path: Path, archive: zipfile.ZipFile) -> None:
+    # Python unpacks these two without a bound on each step.
+    if any(m.compress_type in (zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA) for m in archive.infolist()):
+        raise BadFileError(f"{path} is packed in a way that is not read. Unpack it.")
+
+
 class _Watched(io.RawIOBase):
     """Tells `watch` how much has been read so far."""
 
@@ -128,9 +134,7 @@ def _unpacked(path: Path, raw: Any, stack: ExitStack, in_memory: bool) -> Any:
 
 def _only_member(path: Path, archive: zipfile.ZipFile) -> zipfile.ZipInfo | None:
     """None for a workbook, which is left to its own reader."""
-    # Python unpacks these two without a bound on each step.
-    if any(m.compress_type in (zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA) for m in archive.infolist()):
-        raise BadFileError(f"{path} is packed in a way that is not read. Unpack it.")
+    check_packing(path, archive)
     members = [
         member
         for member in archive.infolist()

@@ -136,6 +136,9 @@ def _read_counts(table: Table, id_columns: list[int]) -> tuple[pd.DataFrame, Ann
     if (counters := _row_numbers(matrix)).any():
         log.info("Left out the row numbers in %s of %s", examples(names[counters]), table.path)
         matrix, names = matrix[:, ~counters], names[~counters]
+    if (totals := _totals(matrix)).any():
+        log.info("Left out the totals in %s of %s", examples(names[totals]), table.path)
+        matrix, names = matrix[:, ~totals], names[~totals]
     genes = pd.DataFrame({"feature_types": "Gene Expression"}, make_index_unique(names))
     for pattern, kind in _CONTROLS.items():
         genes.loc[names.str.match(pattern, case=False), "feature_types"] = kind
@@ -151,4 +154,14 @@ def _row_numbers(matrix: sparse.csr_matrix) -> np.ndarray:
         for column, values in zip(full, matrix[:, full].T.tocsr(), strict=True):
             values = values.toarray().ravel()
             found[column] = (np.diff(values) > 0).all() or (np.diff(np.sort(values)) == 1).all()
+    return found
+
+
+def _totals(matrix: sparse.csr_matrix) -> np.ndarray:
+    """The column, under whatever name, that is the sum of all the others."""
+    sums = np.asarray(matrix.sum(axis=0)).ravel()
+    found = np.zeros(len(sums), bool)
+    if matrix.shape[0] >= _FEWEST_ROW_NUMBERS and np.count_nonzero(sums) > 2:
+        largest = matrix[:, [sums.argmax()]].toarray()
+        found[sums.argmax()] = np.allclose(2 * largest, matrix.sum(axis=1))
     return found

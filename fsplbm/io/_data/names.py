@@ -14,14 +14,19 @@ _TABLE = {"csv", "tsv", "txt", "xlsx", "xls", "ods"}
 _ENDING = re.compile(r"\.(h5|mtx|csv|tsv|txt|xlsx?|ods|parquet|(geo)?json|png|jpe?g|xenium)$", re.I)
 # Parts of vendors' paths, which flat folders keep in the files' names.
 _FILLERS = {"spatial", "outs", "images", "binned", "segmented", "outputs", "square", "aggr"}
-_FILLERS |= {"feature", "bc", "cell", "matrix", "file", "list"}
+_FILLERS |= {"feature", "bc", "cell", "matrix", "file", "list", "counts", "meta", "data"}
 # One sample has files of several of these.
 _VERSIONS = (re.compile("raw|filtered"), re.compile(r"\d+um"))
+_ARCHIVE = re.compile(r"\.(tar|tgz|zip)$", re.I)
 _ACCESSION = re.compile(r"gsm\d+")
 
 
 def unpacked_name(path: Path) -> str:
-    return re.sub(r"(\.gz)+$|(?<=\.csv|\.tsv|json)\.zip$", "", path.name, flags=re.I)
+    return re.sub(r"(\.gz)+$|(?<=\.csv|\.tsv|\.txt|\.ge[mf]|json)\.zip$", "", path.name, flags=re.I)
+
+
+def archive_stem(path: Path) -> str:
+    return _ARCHIVE.sub("", unpacked_name(path))
 
 
 def words_of(text: str) -> Words:
@@ -37,17 +42,18 @@ def _split(name: str) -> tuple[Words, str]:
 
 def added_words(path: Path, name: str) -> Words | None:
     """What the path's name has besides the vendor's `name`; None if it is another file."""
-    (words, kind), (wanted, wanted_kind) = (
-        _split(unpacked_name(path)),
-        _split(name.removesuffix(".gz")),
-    )
+    words, kind = _split(archive_stem(path))
+    wanted, wanted_kind = _split(name.removesuffix(".gz"))
     # macOS leaves a "._" twin of each file on foreign disks, and Excel a "~$" one.
-    if kind != wanted_kind or path.name.startswith((".", "~$")) or (not kind and path.is_file()):
+    if kind != wanted_kind or path.name.startswith((".", "~$")):
         return None
-    for start in range(len(words) - len(wanted), -1, -1):
-        if words[start : start + len(wanted)] == wanted:
-            return words[:start] + words[start + len(wanted) :]
-    return None
+    # An archive can stand for a folder, but Xenium Explorer's zarr.zip is something else.
+    if path.is_file() and (is_archive(path) and "zarr" not in words) == bool(kind):
+        return None
+    # A name of several words is also known without its separators, and glued to a prefix.
+    start = r"(?<!\bun)" if len(wanted) > 1 else r"\b"  # "unfiltered" is not "filtered"
+    found = re.fullmatch(rf"(.*){start}{' ?'.join(wanted)}\b(.*)", " ".join(words))
+    return words_of(f"{found[1]} {found[2]}") if found else None if wanted else words
 
 
 def _preference(path: Path) -> tuple[bool, int, str]:
@@ -130,7 +136,7 @@ class Sample:
 
 
 def is_archive(path: Path) -> bool:
-    return unpacked_name(path).lower().endswith((".zip", ".tar", ".tgz")) and not path.is_dir()
+    return bool(_ARCHIVE.search(unpacked_name(path))) and not path.is_dir()
 
 
 def _candidates(folders: Iterable[Path], names: Sequence[str]) -> list[tuple[Words, Path]]:

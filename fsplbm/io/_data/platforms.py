@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..._messages import examples
 from . import cell_tables, foreign, stereo_seq, stores, tenx
-from .names import Sample, added_words, is_archive, matches, unpacked_name
+from .names import Sample, added_words, archive_stem, is_archive, matches, unpacked_name
 from .reading import Reading
 
 Reader = Callable[[Path, Sample], Reading]
@@ -63,7 +63,7 @@ def _is_other_hdf5(path: Path) -> bool:
 def name_parts(path: Path) -> list[str]:
     """The parts of a path that could name its section, from the last to the first."""
     counts = re.escape((counts_name(path) or "").split(".")[0])
-    last = re.sub(rf"[_.-]*{counts}" if counts else "", "", unpacked_name(path), flags=re.I)
+    last = re.sub(rf"[_.-]*{counts}" if counts else "", "", archive_stem(path), flags=re.I)
     parts = [re.sub(_ENDINGS, "", part).strip("_-.") for part in (last, *path.parts[-2:0:-1])]
     return [part for part in parts if not _NAMES_NO_SAMPLE.fullmatch(part)] or ["section"]
 
@@ -84,7 +84,7 @@ def read_section(path: Path, bin_size: int | str | None, table_key: str | None) 
         return stereo_seq.read_stereo_seq(path, bin_size)
     if name is None and (reason := foreign.way_in([path] if path.is_file() else [])):
         raise ValueError(reason)
-    if is_archive(path):
+    if name is None and is_archive(path):
         raise ValueError(f"{path} is an archive. Unpack it, and give what it holds.")
     if bin_size is not None and bin_size != _bin_size_of(path):
         raise ValueError(

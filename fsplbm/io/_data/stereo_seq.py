@@ -26,6 +26,7 @@ from .tally import Tally
 DEFAULT_BIN = 50
 _DNB_PER_MICRON = 2
 _MOST_COORDINATE = 2_000_000  # a metre; the largest chip has 13 cm
+_DENSEST = 30  # molecules a DNB; a mouse brain has 1.5
 _GEF = re.compile(r"\.[bc]?gef$", re.I)
 _KINDS = re.compile(r"[._-](tissuecut|tissue|adjusted|cellbin|raw)(?=[._-])", re.I)
 
@@ -61,7 +62,7 @@ def in_dnbs(bin_size: int | str | None) -> int | str | None:
 
 
 def read_stereo_seq(path: Path, bin_size: int | str | None) -> Reading:
-    bin_size = in_dnbs(bin_size)
+    bin_size, n_dnbs = in_dnbs(bin_size), 1
     with closing((GefFile if _GEF.search(unpacked_name(path)) else GemFile)(path)) as file:
         if bin_size == "cells" or (bin_size is None and file.is_of_cells):
             cells = file.cells()
@@ -71,10 +72,16 @@ def read_stereo_seq(path: Path, bin_size: int | str | None) -> Reading:
             size, level = _choose_level(path, file.levels, bin_size)
             log.info("Summing the molecules of %s over bins of %d DNBs", path, size)
             adata = _over_bins(_checked(_unbinned(file.bins(level), level), path), size, file)
+            n_dnbs = size**2 if level == 1 else 1
     if not adata.X.nnz:
         raise BadFileError(f"{path} holds no molecules. Check that it is the right file.")
     reading = Reading(adata, "Stereo-seq", "pixels", lists_panel=False)
     warn_of_dates(reading, path)
+    if n_dnbs > 1 and (density := np.median(np.asarray(adata.X.sum(axis=1))) / n_dnbs) > _DENSEST:
+        reading.warn(
+            f"{path} has {density:,.0f} molecules at each place, far more than a DNB holds, so its "
+            "x and y probably number bins already. To keep those bins, set `bin_size` to 1."
+        )
     return reading
 
 

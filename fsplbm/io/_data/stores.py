@@ -46,9 +46,14 @@ def read_anndata(path: Path) -> Reading:
     if path.is_dir():
         with naming(path, _REMEDY):
             adata = anndata.read_zarr(path)
-        if path.parent.name == "tables" and is_zarr(path.parents[1]):
-            return _with_elements(adata, path.parents[1])
-        return Reading(adata)
+        is_table = path.parent.name == "tables" and is_zarr(path.parents[1])
+        reading = _with_elements(adata, path.parents[1]) if is_table else Reading(adata)
+        if not (path / "var").exists():
+            reading.warn(
+                f"{path / 'var'} is missing, so the genes have numbers for names. Copy it there; "
+                "Git often ignores folders of that name."
+            )
+        return reading
     with on_disk(path) as plain_file:
         foreign.check_hdf5(path, plain_file, "an h5ad file")
         if not is_h5ad(plain_file):

@@ -1,23 +1,20 @@
 """Visium, Visium HD and Xenium."""
 
 import re
-import shutil
-import tarfile
 import tempfile
-import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._files import COPY_AGAIN, BadFileError, check_growth, naming, on_disk, opened, read_json
+from ..._files import COPY_AGAIN, naming, on_disk, read_json
 from ..._messages import examples
-from .._spreadsheet import read_sheet
-from .names import Sample, added_words, is_archive, unpacked_name, words_of
+from .._spreadsheet import plain, read_sheet
+from .archives import unpack
+from .names import Sample, archive_stem, is_archive, unpacked_name, words_of
 from .reading import Reading, place, warn_of_dates, warn_of_uncounted
 from .tables import open_table
 from .tenx_matrix import read_matrix
@@ -28,6 +25,7 @@ _POSITIONS = ["tissue_positions.csv", "tissue_positions.parquet"]
 _CELLS = ["cells.parquet", "cells.csv.gz"]
 _SCALES = "scalefactors_json.json"
 _IMAGES = {size: f"tissue_{size}_image.png" for size in ("hires", "lowres")}
+_AGGR_PATHS = ("moleculeh5", "cloupefile", "spatialfolder")
 _COPY_IT = "Copy it again from the instrument's output."
 DEFAULT_BIN = 8
 
@@ -109,39 +107,9 @@ def _spatial_folders(folder: Path, sample: Sample) -> Iterator[list[Path]]:
         return
     with tempfile.TemporaryDirectory(prefix="fsplbm-") as temporary:
         for archive in archives:
-            name = re.sub(r"\.(tar|tgz|zip)$", "", unpacked_name(archive), flags=re.I)
-            if sample.owns(words_of(name)):
-                with naming(archive, COPY_AGAIN):
-                    _unpack_spatial(archive, Path(temporary) / name)
+            if sample.owns(words_of(name := archive_stem(archive))):
+                unpack(archive, Path(temporary) / name, (*_POSITIONS, _SCALES, *_IMAGES.values()))
         yield [folder, Path(temporary)]
-
-
-def _unpack_spatial(archive: Path, target: Path) -> None:
-    target.mkdir(exist_ok=True)
-    n_bytes = 0
-    for name, size, open_member in _members(archive):
-        n_bytes += size
-        check_growth(archive, archive.stat().st_size, n_bytes, in_memory=True)
-        path = target / Path(name).name
-        if any(
-            added_words(path, own) is not None for own in (*_POSITIONS, _SCALES, *_IMAGES.values())
-        ):
-            if path.exists():
-                raise BadFileError(f"{archive} holds {path.name} several times. Unpack it.")
-            with open_member() as member, path.open("wb") as copy:
-                shutil.copyfileobj(member, copy)
-
-
-def _members(archive: Path) -> Iterator[tuple[str, int, Any]]:
-    """Each file's name and size, and how to open it."""
-    if archive.suffix.lower() == ".zip":
-        with zipfile.ZipFile(archive) as zipped:
-            for entry in zipped.infolist():
-                yield entry.filename, entry.file_size, partial(zipped.open, entry)
-        return
-    with opened(archive) as content, tarfile.open(fileobj=content, mode="r|") as tar:
-        for member in filter(tarfile.TarInfo.isfile, tar):
-            yield member.name, member.size, partial(tar.extractfile, member)
 
 
 def _read_positions(path: Path, columns: Sequence[str], *, headless: bool = False) -> pd.DataFrame:
@@ -174,8 +142,8 @@ def _split_libraries(
     facts = pd.DataFrame(index=libraries)
     if sheet := sample.find(folders, ["aggregation.csv"]):
         listed = read_sheet(sheet, ("libraryid", "sampleid"), "a list with a `library_id` column")
-        paths = ["molecule_h5", "cloupe_file", "spatial_folder"]
-        facts = listed.table.set_index(listed.key).drop(columns=paths, errors="ignore")
+        facts = listed.table.set_index(listed.key)
+        facts = facts.loc[:, [plain(column) not in _AGGR_PATHS for column in facts]]
     if numbers[0] < 1 or numbers[-1] > len(facts) or not facts.index.is_unique:
         facts = pd.DataFrame(index=[str(number) for number in range(1, numbers[-1] + 1)])
     facts = facts.iloc[numbers - 1]

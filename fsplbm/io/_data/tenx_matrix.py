@@ -2,6 +2,7 @@
 
 import io
 import re
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -12,14 +13,17 @@ from anndata import AnnData
 
 from ..._files import COPY_AGAIN, BadFileError, naming, on_disk, read_text, text_blocks
 from .._spreadsheet import DELIMITERS, plain, split_line
+from .archives import unpack
 from .foreign import check_hdf5
-from .names import Sample, unpacked_name
+from .names import Sample, is_archive, unpacked_name
 
 _LIST_TITLES = {"barcode", "barcodes", "cellid", "id", "geneid", "geneids", "featureid", "x", "v1"}
 
 
 def read_matrix(path: Path, sample: Sample) -> AnnData:
     """All features, controls too, under unique names."""
+    if is_archive(path):
+        return _read_archive(path)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(Variable|Observation) names are not unique")
         if path.is_dir():
@@ -29,6 +33,16 @@ def read_matrix(path: Path, sample: Sample) -> AnnData:
         adata = _read_hdf5(path) if is_hdf5 else _read_matrix_market(path, sample)
     adata.var_names_make_unique()
     return adata
+
+
+def _read_archive(archive: Path) -> AnnData:
+    with tempfile.TemporaryDirectory(prefix="fsplbm-") as temporary:
+        folder = Path(temporary) / archive.name
+        unpack(archive, folder, ("matrix.mtx", "barcodes.tsv", "features.tsv", "genes.tsv"))
+        try:
+            return read_matrix(folder, Sample())
+        except (FileNotFoundError, ValueError) as error:
+            raise BadFileError(str(error).replace(str(folder), str(archive))) from error
 
 
 def _read_hdf5(path: Path) -> AnnData:

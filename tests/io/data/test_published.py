@@ -1,6 +1,9 @@
 """Files as `spaceranger aggr` and GEO hand them out."""
 
+import re
 import shutil
+import tempfile
+import zipfile
 
 import anndata
 import h5py
@@ -33,6 +36,8 @@ RENAMINGS = {
     "suffix": lambda file: f"{file.stem}_S1R1{file.suffix}",
     "both": lambda file: f"GSM1_{file.stem}_S1R1{file.suffix}",
     "folders": lambda file: f"GSM1_{file.parent.name.replace('run', '')}_{file.name}",
+    "glued": lambda file: f"GSM1_A1{file.name}" if "_" in file.name else f"GSM1_A1_{file.name}",
+    "camel": lambda file: f"GSM1_{file.stem.title().replace('_', '')}{file.suffix}",
     "dots": lambda file: f"GSM1.{file.stem.upper().replace('_', '-')}{file.suffix}",
 }
 
@@ -85,6 +90,31 @@ def test_any_name_for_the_matrix_and_spatial_as_an_archive(tmp_path, kind):
     adata = read(tmp_path / "GSM1_liver.h5")
     assert_is_the_section(adata)
     assert adata.uns["spatial"]["GSM1_liver"]["images"]["hires"].shape == (300, 400, 3)
+
+
+@pytest.mark.parametrize("kind", ["gztar", "zip"])
+def test_the_matrixs_folder_as_an_archive(tmp_path, kind):
+    matrix = visium(tmp_path, "filtered_feature_bc_matrix") / "filtered_feature_bc_matrix"
+    target = tmp_path / f"GSM1_{matrix.name}"
+    archive = shutil.make_archive(target, kind, tmp_path, matrix.name)
+    moved = matrix.rename(tmp_path / "aside")
+    assert_is_the_section(read(tmp_path))
+    assert list(read(archive).uns["spatial"]) == ["GSM1"]
+    (moved / "barcodes.tsv").unlink()
+    shutil.make_archive(target, kind, moved)
+    with pytest.raises(ValueError, match=re.escape(f"{archive}/barcodes.tsv is missing")):
+        read(tmp_path)
+
+
+def test_an_archives_paths_are_not_followed(tmp_path, monkeypatch):
+    run = visium(tmp_path / "run")
+    with zipfile.ZipFile(run / "spatial.zip", "w") as archive:
+        archive.write(run / "spatial" / "tissue_positions.csv", "../../tissue_positions.csv")
+    shutil.rmtree(run / "spatial")
+    (scratch := tmp_path / "scratch").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    assert_is_the_section(read(run))
+    assert not list(tmp_path.rglob("*.csv"))
 
 
 def test_gzip_is_told_from_the_content(tmp_path):

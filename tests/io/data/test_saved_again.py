@@ -91,6 +91,13 @@ def test_what_is_lost_is_named_and_not_called_damage(tmp_path, name, change, cau
     assert "damaged" not in str(error.value)
 
 
+@pytest.mark.parametrize("name", ["run_exprMat_file.csv", "cell_by_gene.csv"])
+def test_a_column_of_totals_is_no_gene(tmp_path, name):
+    table, path = load(TABLES[name](tmp_path / "run"), name)
+    table.assign(Summe=table.iloc[:, -vendors.N_GENES :].sum(axis=1)).to_csv(path, index=False)
+    assert (vendors.counts() != read(tmp_path / "run").X).nnz == 0
+
+
 @pytest.mark.parametrize("options", [{}, {"header": False, "sep": ";"}, {"index": False}])
 def test_lists_without_a_header(tmp_path, options):
     visium(tmp_path, "filtered_feature_bc_matrix", "tissue_positions_list.csv")

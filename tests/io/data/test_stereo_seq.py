@@ -1,4 +1,5 @@
 import gzip
+import shutil
 import tracemalloc
 from functools import partial
 
@@ -80,6 +81,19 @@ def test_bin_sizes(tmp_path):
         read(gef(tmp_path / "a.gef", level=10), bin_size=25)
     with pytest.raises(ValueError, match="whole number from 1"):
         read(path, bin_size=0)
+
+
+def test_bins_that_do_not_say_so_are_doubted(tmp_path):
+    table = plain()
+    table[["x", "y"]] //= 50
+    with pytest.warns(UserWarning, match="number bins already"):
+        read(path := gem(tmp_path / "a.gem", table, ""))
+    assert read(path, bin_size=1).n_obs == 256
+
+
+def test_a_zipped_gem(tmp_path):
+    gem(tmp_path / "a.gem")
+    assert_is_the_section(read(shutil.make_archive(tmp_path / "a.gem", "zip", tmp_path, "a.gem")))
 
 
 @pytest.mark.parametrize("background", [False, True])

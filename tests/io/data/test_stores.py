@@ -142,7 +142,8 @@ def test_regions_are_put_where_their_transformations_say(tmp_path):
 
 def test_the_real_xenium_store(real_data):
     path = real_data / "readers" / "spatialdata_xenium.zarr"
-    adata = read(path)
+    with pytest.warns(UserWarning, match="genes have numbers for names"):
+        adata = read(path)
     np.testing.assert_allclose(adata.uns["fsplbm_source"]["to_pixels"][0], np.eye(2, 3) / 0.2125)
     picture = picture_of(next(iter(adata.uns["spatial"].values())))
     # Nuclei are dark in H&E, which this store holds upside down.
