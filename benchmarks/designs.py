@@ -16,13 +16,16 @@ from .common import SECTIONS, by_group, draws, fit, for_sections, n_annotated, p
 DESIGNS = {
     "the default": {},
     "a steep logarithm for all data": {"SLOPE_PER_OVERDISPERSION": np.inf},
-    "patterns need z = 3": {"LEAST_Z": 3.0},
+    "components need z = 3": {"LEAST_Z": 3.0},
     "more uneven gene weights": {"HALF_WEIGHT_SIGNAL": 1000.0},
     "a fixed pooling depth of 2": {"pooling": 2},
     "no covariance prior": {"PRIOR_SPOTS": 0},
     "fusion costs under the shared covariance": {"OWN_COVARIANCE": 0.0},
-    "a higher price for trends": {"TREND_GAIN": 0.45},
-    "no borrowing from neighbours": {"MISLED": np.inf, "SHARED_NOISE": np.inf},
+    "a higher price for trends": {"TREND_GAIN": 0.6},
+    "no borrowing from neighbours": {"BORROWED": 0.0},
+    "no memory of where fusion put a domain": {"FAR_DOMAIN": 1e6},
+    "thin strips count in full": {"THIN": np.inf},
+    "no averaging over near ties": {"NEAR_TIE": 0.0},
     "one start": {"n_init": 1},
 }
 STUDIES = {"starmap_visual_cortex": "STARmap V1", "starmap_mpfc_BZ5": "STARmap mPFC"}

@@ -91,7 +91,6 @@ def write(
         "beta": float(result.beta),
         "gamma": float(result.gamma),
         "pooling": int(result.pooling),
-        "strays": float(result.strays),
         "spatial": bool(result.spatial),
         "block_means": result.blocks.means,
         "block_errors": result.blocks.errors,

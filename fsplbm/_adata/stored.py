@@ -13,8 +13,8 @@ from .._messages import examples, warn
 from .._model.partitions import best_columns
 from .._model.result import Blocks, Genes, Path, Result, Tissue, Tree
 from .._model.tissue import tuning
-from .._model.tissue.migration import from_format_1
 from .._types import Array
+from .migration import from_format_1
 from .naming import Naming
 from .slots import FORMAT_VERSION, Slots, is_result, write_compared, write_names
 
@@ -228,7 +228,7 @@ class Stored:
             path=replace(path, domains=Tree(path.domains.labels[rows], path.domains.merges)),
             objective=record["convergence"]["objective"],
             converged=record["convergence"]["converged"],
-            **{name: record[name] for name in ("beta", "gamma", "spatial", "pooling", "strays")},
+            **{name: record[name] for name in ("beta", "gamma", "spatial", "pooling")},
         )
         if self.params["flavor"] != "tissue":
             return result

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._graph import Graph
-from .._graph.groups import catchments, contracted
+from .._graph.groups import contracted, grown
 from .._matrix.grouped import Sums
 from .._types import Array
 from .bulk import Bulk
@@ -26,8 +26,7 @@ def patch_numbers(samples: Samples, domains: Array, graph: Graph | None, n_genes
     cells = np.where(kept, samples.of_spot.astype(np.int64) * (domains.max() + 1) + domains, -1)
     if graph is not None:
         wanted = max(_PATCHES, _PER_SAMPLE * len(samples), _ENTRIES // max(n_genes, 256))
-        size = kept.sum() / wanted
-        places = np.arange(len(cells)) if size <= 1 else catchments(graph, size)
+        places = grown(graph, kept.sum() / wanted, cells)
         cells = np.where(kept, cells * len(cells) + places, -1)
     numbers = np.full(len(cells), -1)
     numbers[kept] = np.unique(cells[kept], return_inverse=True)[1]

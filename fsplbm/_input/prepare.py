@@ -24,7 +24,6 @@ def open_graph(data: Data, settings: Settings, workers: Workers, *, spatial: boo
     """The graph, sections and batches of the spots that shape the fit."""
     sections = compact(data.of_spots(data.sections))
     batches = None if data.batches is None else compact(data.of_spots(data.batches))
-    points = None
     if not spatial:
         graph, layout = Graph.without_edges(len(sections), workers), "none"
     elif data.connectivity is not None:
@@ -43,7 +42,7 @@ def open_graph(data: Data, settings: Settings, workers: Workers, *, spatial: boo
             points, sections, kind=settings.graph, n_neighbors=settings.n_neighbors, workers=workers
         )
         graph = Graph(adjacency, workers)
-    return Space(graph, sections, batches, points, layout)
+    return Space(graph, sections, batches, layout)
 
 
 def prepare(
@@ -107,6 +106,10 @@ def prepare(
     analysed = read.copy()
     analysed[read] = used
     matrix = matrix.select(used)
+    if format_1 and depths is not None:  # no expectation at that depth was taken off
+        typical = np.median(depths[depths > 0])
+        factors = np.divide(typical, depths, out=np.zeros(len(depths)), where=depths > 0)
+        matrix, depths = matrix.logged(factors.astype(np.float32)), None
     inputs = Inputs(
         matrix=matrix if tissue else matrix.kept(),
         moments=Moments(totals.sum(axis=0, keepdims=True) / n_spots, np.sqrt(variances)),

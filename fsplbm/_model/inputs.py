@@ -15,7 +15,6 @@ class Space:
     graph: Graph
     sections: Array
     batches: Array | None  # None unless the user named them
-    points: Array | None
     layout: str
 
     @property

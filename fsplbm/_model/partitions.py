@@ -19,6 +19,12 @@ def sums_by_label(values: Array, labels: Array, count: int) -> Array:
     return sums
 
 
+def group_means(values: Array, groups: Array) -> Array:
+    sizes = np.bincount(groups)
+    sums = sums_by_label(np.ascontiguousarray(values), groups, len(sizes))
+    return (sums / np.maximum(sizes, 1)[:, None]).astype(np.float32)
+
+
 def one_hot(labels: Array, count: int, dtype: Any = np.float64) -> Array:
     return np.eye(count, dtype=dtype)[labels]
 
@@ -126,9 +132,12 @@ def keep_on_top(chances: Array, labels: Array) -> None:
                 row[own], row[k] = row[k] + 1e-6, row[own] - 1e-6
 
 
-def entropy(memberships: Array) -> float:
-    uncertain = memberships[(memberships > 0) & (memberships < 1)]
-    return -float((uncertain * np.log(uncertain)).sum(dtype=np.float64))
+def entropy(memberships: Array, weights: Array | None = None) -> float:
+    uncertain = (memberships > 0) & (memberships < 1)
+    terms = memberships[uncertain] * np.log(memberships[uncertain])
+    if weights is not None:
+        terms *= weights[uncertain.nonzero()[0]]
+    return -float(terms.sum(dtype=np.float64))
 
 
 def log_shares(sizes: Array) -> Array:

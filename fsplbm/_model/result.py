@@ -111,7 +111,6 @@ class Result:
     converged: bool
     spatial: bool
     pooling: int = 0
-    strays: float = 0.0
     tissue: Tissue | None = None
 
     @property

@@ -129,21 +129,19 @@ def test_independent_sets_cover_the_spots_and_hold_no_edge():
     assert all(graph.adjacency[spots][:, spots].nnz == 0 for spots in graph.independent_sets)
 
 
-def test_groups_are_compact_and_stay_in_their_section():
+@pytest.mark.parametrize("size", [1.5, 4, 9])
+def test_groups_are_compact_and_stay_in_their_section(size):
     points, sections = lattice(60), np.arange(3600) // 1800
     graph = graph_of(points)
-    tiles = groups.tiles(points, sections, 9)
-    assert all(len(set(sections[spots])) == 1 for spots in groups.members_of(tiles))
-    for labels, widest in ((tiles, 4), (groups.catchments(graph, 9), 15)):
-        assert 350 < labels.max() < 450
-        assert max(np.ptp(points[s], axis=0).max() for s in groups.members_of(labels)) < widest
-        members = np.eye(labels.max() + 1)[labels]
-        touching = (members.T @ (graph.adjacency @ members) > 0) & ~np.eye(
-            labels.max() + 1, dtype=bool
-        )
-        np.testing.assert_array_equal(
-            groups.contracted(graph, labels).adjacency.toarray(), touching
-        )
+    labels = groups.grown(graph, size, sections)
+    assert labels.max() + 1 == pytest.approx(3600 / size, rel=0.125)
+    for spots in groups.members_of(labels):
+        assert len(set(sections[spots])) == 1
+        assert np.ptp(points[spots], axis=0).max() < 15
+    members = np.eye(labels.max() + 1)[labels]
+    touching = members.T @ (graph.adjacency @ members) > 0
+    np.fill_diagonal(touching, False)
+    np.testing.assert_array_equal(groups.contracted(graph, labels).adjacency.toarray(), touching)
 
 
 def test_a_long_region_is_cut_crosswise():

@@ -111,7 +111,7 @@ def _shifts_given_domains(values: Array, batches: Array, labels: Array) -> Array
 
 def _landmarks(values: Array, rng: np.random.Generator) -> Gaussians:
     count = int(np.clip(len(values) // 20, 1, _LANDMARKS))
-    return Sample(values).fit(one_hot(kmeans(values, count, rng), count, np.float32), 10)[1]
+    return Sample(values).fit(one_hot(kmeans(values, count, rng), count, np.float32), 10).model
 
 
 def match(values: Array, model: Gaussians, prior: Array, rng: np.random.Generator) -> Array:

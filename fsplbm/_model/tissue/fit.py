@@ -6,164 +6,151 @@ import numpy as np
 
 from ..._messages import log
 from ..._types import Array
-from ..inputs import Inputs
-from ..partitions import labels_using_all, sums_by_label
+from ..inputs import Inputs, Space
+from ..partitions import best_columns, group_means
 from ..result import Blocks, Path, Result, Tissue, Tree
 from ..settings import Settings
-from . import coarse
+from . import uncertainty
 from .batches import centred, matched_shifts, without_shifts
-from .domain_path import fuse_domains
-from .finish import Overview, completed
+from .bins import Bins, bin_size
+from .components import Components, find_components, pooling_depth, surroundings, whitening
+from .embedding import Embedding, root_mean_square
+from .fusion import DomainPath, fuse_domains
 from .known import guided
+from .mixture import Fit
 from .module_path import find_modules
-from .modules import Modules, module_scores
-from .patterns import (
-    Patterns,
-    directions,
-    find_patterns,
-    gene_weights,
-    principal_patterns,
-    surroundings,
-    whitening,
-)
+from .modules import module_scores
 from .profiles import gene_profiles
 from .residuals import Residuals, log_slope
-from .scene import Scene, root_mean_square
+from .smoothing import Start, smooth
 
 
 @dataclass(frozen=True)
-class Search:
-    """The patterns, at the scale on which domains are searched for."""
+class Domains:
+    """The domains of some spots, and what was found on the way to them."""
 
-    scene: Scene
-    patterns: Patterns
-    batches: Array
-    groups: Array | None  # each spot's sum, if spots were summed
+    components: Components
+    spots: Embedding
+    bins: Bins
+    path: DomainPath
+    fit: Fit
+    beta: float
 
 
-def search_scale(inputs: Inputs, residuals: Residuals, settings: Settings) -> Search:
-    patterns = None
-    groups = coarse.group_spots(inputs.space, coarse.sums_supported(inputs))
-    if groups is not None:
-        sums = coarse.summed(inputs, groups)
-        log.info("Searching on %d sums of neighbouring spots", sums.matrix.n_spots)
-        of_sums = Residuals(sums, log_slope(sums))
-        of_sums.keep_in_memory()
-        if patterns := find_patterns(of_sums, sums, settings.pooling):
-            inputs = sums
-            if settings.pooling is None:  # a structure that is one sum wide falls between them
-                patterns = replace(patterns, pooling=max(patterns.pooling, 1))
-    if patterns is None:
-        residuals.keep_in_memory()
-        if groups is None:
-            patterns = find_patterns(residuals, inputs, settings.pooling)
-        patterns, groups = patterns or principal_patterns(residuals, inputs), None
-    batches, values = inputs.space.technical_groups, patterns.values.astype(np.float32)
-    if patterns.technical and batches.any():
-        pooled = inputs.graph.pool(values, patterns.pooling)
+def find_domains(residuals: Residuals, inputs: Inputs, settings: Settings) -> Domains:
+    inputs.workers.announce("finding spatial components")
+    components, spots, bins = _embed(residuals, inputs, settings)
+    inputs.workers.announce("fusion")
+    path = fuse_domains(bins.embedding, settings, real=components.real)
+    start = Start.near(path.tree.cut(path.n_domains), bins)
+    if inputs.known is not None:
+        start = guided(bins, inputs.known, path.tree, path.n_domains)
+    inputs.workers.announce("drawing the borders")
+    return Domains(components, spots, bins, path, *settled(spots, bins, start, settings))
+
+
+def _embed(
+    residuals: Residuals, inputs: Inputs, settings: Settings
+) -> tuple[Components, Embedding, Bins]:
+    found, batches = find_components(residuals, inputs), inputs.space.technical_groups
+    values = found.values
+    if found.technical and batches.any():
+        pooled = inputs.graph.pool(values, 2)
         shifts = matched_shifts(pooled, batches, np.random.default_rng(settings.random_state))
-        values += (patterns.technical * shifts).astype(np.float32)[batches]
+        values += (found.technical * shifts).astype(np.float32)[batches]
     size = root_mean_square(values)
     values /= size
-    patterns = replace(patterns, coefficients=patterns.coefficients / size)
+    spots = Embedding(values, inputs.graph, 0, found.spatial)
+    bins = Bins.of(spots, batches, bin_size(spots, batches))
+    pooling = found.pooling if settings.pooling is None else settings.pooling
+    if pooling is None:
+        pooling = pooling_depth(bins.embedding.graph, bins.embedding.values)
     log.info(
-        "Patterns: %d, %s; pooling depth %d",
+        "Components: %d, %s; %.1f spots a bin; pooling depth %d",
         values.shape[1],
-        "spatial" if patterns.spatial else "none of them spatial",
-        patterns.pooling,
+        "spatial" if found.spatial else "none of them spatial",
+        len(values) / bins.count,
+        pooling,
     )
-    if batches.any():
-        log.info("Batches: %.0f%% of their shifts removed", 100 * patterns.technical)
-    scene = Scene(
-        values,
-        inputs.graph,
-        patterns.pooling,
-        patterns.spatial,
-        inputs.known,
-        grain=residuals.n_spots / len(values),
-        batches=batches if patterns.technical > 1 / 2 and batches.any() else None,
+    pooling *= found.spatial
+    return (
+        replace(found, coefficients=found.coefficients / size),
+        replace(spots, pooling=pooling),
+        replace(bins, embedding=replace(bins.embedding, pooling=pooling)),
     )
-    return Search(scene, patterns, batches, groups)
+
+
+def settled(spots: Embedding, bins: Bins, start: Start, settings: Settings) -> tuple[Fit, float]:
+    """The smoothed domains, with the chance of each label on another draw as their posterior."""
+    fit, beta = smooth(spots, bins, start, settings)
+    uncertainty.calibrate(fit.posterior, bins, settings.random_state, searched=start.known is None)
+    return replace(fit, objective=fit.objective * len(spots.values)), beta
 
 
 def fit(inputs: Inputs, settings: Settings) -> Result:
-    inputs.workers.announce("finding spatial patterns")
     slope = log_slope(inputs)
     residuals = Residuals(inputs, slope)
-    search = search_scale(inputs, residuals, settings)
-    scene, patterns, groups = search.scene, search.patterns, search.groups
+    found = find_domains(residuals, inputs, settings)
+    components, bins, path = found.components, found.bins, found.path
 
-    inputs.workers.announce("fusion")
-    path = fuse_domains(scene, settings, real=patterns.real)
-    labels = path.tree.cut(path.n_domains)
-    guide = None if scene.known is None else guided(scene, path.tree, path.n_domains)
-    if guide is not None:
-        labels = labels_using_all(guide)
-    profiles = gene_profiles(residuals, inputs, fields(search, labels), groups)
-    found = find_modules(profiles, settings, real=patterns.real)
-
-    inputs.workers.announce("refining the domains")
-    tree, coefficients = path.tree, patterns.coefficients
-    if groups is None:
-        unshifted = module_scores(residuals, found.modules)[0]
-    else:
-        tree, labels = Tree(tree.labels.take(groups, axis=0), tree.merges), labels[groups]
-        scene, coefficients, unshifted = at_full_resolution(
-            inputs, residuals, search, profiles.z, labels, found.modules
-        )
-    if guide is not None:
-        scene = replace(scene, guide=guide if groups is None else guide.take(groups, axis=0))
-    del residuals
-    candidates = np.insert(path.candidates, 1, found.modules.count, axis=1)
-    draft = Result(
-        posterior=np.empty((0, 0)),
-        scores=unshifted,
-        genes=replace(found.genes, coefficients=coefficients),
+    labels = bins.commonest(best_columns(found.fit.posterior))
+    fields = _fields(bins, labels, bins.shared(inputs.space.technical_groups), components.technical)
+    rows = None if bins.count == residuals.n_spots else bins.of_spots
+    profiles = gene_profiles(residuals, inputs, fields, rows)
+    genes = find_modules(profiles, settings, real=components.real)
+    tree = Tree(path.tree.labels.take(bins.of_spots, axis=0), path.tree.merges)
+    result = Result(
+        posterior=found.fit.posterior,
+        scores=module_scores(residuals, genes.modules)[0],
+        genes=replace(genes.genes, coefficients=components.coefficients),
         blocks=Blocks(*np.empty((3, 0, 0))),
-        path=Path(tree, found.tree, candidates),
-        beta=0.0,
-        gamma=path.gamma if scene.known is None else np.nan,
-        objective=np.empty(0),
-        converged=False,
-        spatial=patterns.spatial,
-        pooling=patterns.pooling,
+        path=Path(tree, genes.tree, np.insert(path.candidates, 1, genes.modules.count, axis=1)),
+        beta=found.beta,
+        gamma=path.gamma if inputs.known is None else np.nan,
+        objective=found.fit.objective,
+        converged=found.fit.converged,
+        spatial=components.spatial,
+        pooling=found.spots.pooling,
         tissue=Tissue(
-            scene.patterns,
-            slope,
-            patterns.technical,
-            0 if groups is None else len(search.scene.patterns),
+            found.spots.values, slope, components.technical, bins.count * (rows is not None)
         ),
     )
-    return completed(draft, scene, inputs.space, labels, settings, Overview(search.scene, groups))
+    return described(result, inputs.space, bins)
 
 
-def fields(search: Search, labels: Array) -> Array:
-    """Orthonormal columns to test genes on: the domains' means, and the smooth part of the rest."""
-    scene, values = search.scene, search.scene.plain
-    if scene.spatial:
-        sizes = np.bincount(labels)
-        means = (sums_by_label(values, labels, len(sizes)) / sizes[:, None]).astype(np.float32)
-        values = means[labels] + surroundings(scene.graph, values - means[labels])
-    sizes = np.ones(len(labels), int) if search.groups is None else np.bincount(search.groups)
-    values = centred(values, search.batches, search.patterns.technical)
+def _fields(bins: Bins, labels: Array, batches: Array, technical: float) -> Array:
+    """Columns to test genes on: the domains' means, and the smooth part of the rest.
+
+    They have a row for each bin, and are orthonormal over the spots.
+    """
+    values, sizes = bins.embedding.bounded, np.bincount(bins.of_spots).astype(np.float32)
+    if bins.embedding.spatial:
+        means = group_means(values, labels)[labels]
+        values = means + surroundings(bins.embedding.graph, values - means)
+    values = centred(values, batches, technical)
     values = values - sizes @ values / sizes.sum()
-    return (values @ whitening(values.T * sizes @ values)).astype(np.float32)
+    gram = bins.embedding.graph.workers.inner(values * sizes[:, None], values)
+    return values @ whitening(gram).astype(np.float32)
 
 
-def at_full_resolution(
-    inputs: Inputs,
-    residuals: Residuals,
-    search: Search,
-    z: Array,
-    labels: Array,
-    modules: Modules | None = None,
-) -> tuple[Scene, Array, Array]:
-    """One more step of the iteration, on single spots: the scene, its coefficients, and scores."""
-    coefficients = directions(z, gene_weights(z) * inputs.measured.all(axis=0))
-    scores, values = module_scores(residuals, modules or Modules.none(len(z)), coefficients)
-    batches, patterns = inputs.space.technical_groups, search.patterns
-    values = without_shifts(values, batches, labels, patterns.technical)
-    size = root_mean_square(values)
-    values /= size
-    scene = Scene(values, inputs.graph, patterns.pooling, True, inputs.known)
-    return scene, coefficients / size, scores
+def embedded(result: Result, space: Space) -> tuple[Embedding, Bins]:
+    """The spots and bins of a stored result."""
+    assert result.tissue is not None
+    spots = Embedding(result.tissue.patterns, space.graph, result.pooling, result.spatial)
+    size = len(spots.values) / (result.tissue.n_sums or len(spots.values))
+    return spots, Bins.of(spots, space.technical_groups, size)
+
+
+def described(result: Result, space: Space, bins: Bins) -> Result:
+    """`result` with the scores, blocks and borders that go with its domains."""
+    assert result.tissue is not None
+    labels, tissue = result.domains, result.tissue
+    unshifted = result.scores if tissue.unshifted_scores is None else tissue.unshifted_scores
+    scores = without_shifts(unshifted, space.technical_groups, labels, tissue.technical)
+    tissue = replace(
+        tissue,
+        unshifted_scores=None if scores is unshifted else unshifted,
+        borders=uncertainty.borders(bins.embedding, bins.commonest(labels)),
+    )
+    blocks = uncertainty.blocks(scores, labels, space.graph)
+    return replace(result, scores=scores, blocks=blocks, tissue=tissue)

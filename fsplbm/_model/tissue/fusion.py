@@ -1,100 +1,269 @@
-"""What it costs to fuse two clusters of spots."""
+"""The fusion path: too many clusters, fused a pair at a time, and the choice of their number."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigh
 from scipy.optimize import nnls
+from scipy.special import softmax
 
-from ..._jit import kernel
 from ..._types import Array
-from ..partitions import cheapest_pair, kmeans, merge_columns, one_hot
+from ..partitions import (
+    best_columns,
+    cheapest_pair,
+    entropy,
+    kmeans,
+    labels_using_all,
+    merge_columns,
+    one_hot,
+)
+from ..result import Tree
+from ..settings import Settings
 from . import tuning
-from .mixture import Gaussians, Sample
-from .scene import Scene
+from .embedding import Embedding
+from .mixture import Fit, Gaussians, Sample
 
-ITERATIONS = 4  # of EM after each fusion
+_ITERATIONS = 4  # of EM after each fusion
+_SAMPLED, _PILOT_SPOTS, _PILOT_CLUSTERS = 6000, 2000, 8
 _HEAVY = 100.0  # weight of the row that makes least-squares weights sum to 1
 
+Pair = tuple[int, int]
 
-def fusion_costs(model: Gaussians, scatter: Array | float | None = None) -> Array:
+
+@dataclass(frozen=True)
+class Level:
+    """One partition on the path, and the fusion that leads to the next."""
+
+    model: Gaussians
+    pair: Pair
+    gain: float  # nats a spot that keeping the pair apart earns
+    penalty: float  # what it must earn
+    icl: float
+
+
+@dataclass(frozen=True)
+class DomainPath:
+    tree: Tree
+    n_domains: int
+    gamma: float
+    candidates: Array  # rows of (domains, gain, gain less penalty)
+
+
+def fusion_costs(model: Gaussians, separations: Array | float | None = None) -> Array:
     """The log-likelihood lost per spot by fusing each pair of domains.
 
-    The `scatter` between the two means becomes spread. In the shared covariance it is diluted over
+    The scatter between the two means becomes spread. In the shared covariance it is diluted over
     all spots, in a covariance of the pair's own over theirs; a geometric mean of the two is used.
     """
-    sizes, n_spots = model.sizes, model.sizes.sum()
-    together = sizes[:, None] + sizes
-    if scatter is None:
-        scatter = model.separations() * np.outer(sizes, sizes) / together
-    dilution = n_spots * (together / n_spots) ** tuning.OWN_COVARIANCE
-    return dilution / 2 * np.log1p(scatter / dilution) / n_spots
+    shares = model.sizes / model.sizes.sum()
+    together = shares[:, None] + shares
+    weights = np.outer(shares, shares) / together
+    in_a_crop = weights * model.sizes.sum() / tuning.FEWEST_BINS
+    weights = np.maximum(weights, np.minimum(in_a_crop, tuning.RARE_SHARE))
+    scatter = weights * (model.separations() if separations is None else separations)
+    dilution = together**tuning.OWN_COVARIANCE
+    return dilution / 2 * np.log1p(scatter / dilution)
 
 
-def quick_descent(sample: Sample, first: int, last: int, rng: np.random.Generator) -> Gaussians:
-    """The model of `last` domains, fused from `first` by the plain cost."""
-    posterior = one_hot(kmeans(sample.values, first, rng), first, np.float32)
-    for _ in range(first - last):
-        posterior, model, _ = sample.fit(posterior, ITERATIONS)
-        posterior = merge_columns(posterior, *cheapest_pair(fusion_costs(model)))
-    return sample.fit(posterior, ITERATIONS)[1]
+def descend(
+    sample: Sample,
+    first: int,
+    rng: np.random.Generator,
+    weakest: Callable[[Fit], Pair] = lambda fit: cheapest_pair(fusion_costs(fit.model)),
+    *,
+    afresh: bool = False,
+) -> Iterator[Fit]:
+    """Mixtures of `first`, …, 2, 1 clusters, each from fusing the `weakest` pair of the last."""
+    for count in range(first, 0, -1):
+        if fresh := afresh or count == first:
+            start = one_hot(kmeans(sample.values, count, rng), count, np.float32)
+        yield (fit := sample.fit(start, _ITERATIONS * (1 + fresh)))
+        if count > 1:
+            start = merge_columns(fit.posterior, *weakest(fit))
 
 
-def novelty(scene: Scene, model: Gaussians, labels: Array) -> Array:
-    """For each cluster, the share of its squared distance from the nearest that no blend explains.
+def fuse_domains(embedding: Embedding, settings: Settings, *, real: bool = True) -> DomainPath:
+    """Unless the components are `real`, one domain is chosen."""
+    rng, pooled = np.random.default_rng(settings.random_state), embedding.pooled
+    chances = _inclusion_chances(pooled, rng)
 
-    Pooling, and spots that straddle a border, put a thin strip between any two domains, whose mean
-    is a blend of theirs. A cluster that is not thin has novelty 1.
+    def one_path(rng: np.random.Generator) -> list[Level]:
+        spots = np.flatnonzero(rng.random(len(chances)) < chances)
+        return _Search(embedding, spots, 1 / chances[spots], settings).path(rng)
+
+    workers = embedding.graph.workers
+    paths = list(workers.map(one_path, rng.spawn(settings.n_init)))
+    gains, penalties, icl = np.mean(
+        [[(own.gain, own.penalty, own.icl) for own in path] for path in paths], axis=0
+    ).T
+    if not embedding.spatial:  # no neighbours vouch for a split, so the ICL must
+        gains[1:] = np.diff(icl)
+    if settings.gamma is not None:
+        count = _best_count(gains, penalties, 0.0)
+    else:
+        count = _best_count(gains, penalties, tuning.NEAR_TIE) if real else 1
+    chosen = settings.n_domains or count
+    levels = _most_typical(paths, chosen, pooled[:: len(pooled) // _SAMPLED + 1])
+    gamma = settings.gamma
+    if gamma is None:
+        gamma = _gamma(gains, count) if real and chosen == count else np.nan
+    columns = workers.map(lambda level: labels_using_all(level.model.evidence(pooled)), levels)
+    merges = _merges(levels if settings.selection == "fusion" else [])
+    tree = Tree(np.column_stack([column.astype(np.int8) for column in columns]), merges)
+    candidates = np.column_stack([np.arange(len(gains)) + 1, gains, gains - penalties])
+    return DomainPath(tree, chosen, gamma, candidates)
+
+
+def _inclusion_chances(values: Array, rng: np.random.Generator) -> Array:
+    """For an importance sample: spots that a rough mixture explains badly are seldom left out."""
+    if len(values) <= _SAMPLED:
+        return np.ones(len(values), np.float32)
+    pilot = values[rng.integers(len(values), size=_PILOT_SPOTS)]
+    model = Sample(pilot).by_label(kmeans(pilot, _PILOT_CLUSTERS, rng))
+    misfits = model.distances(values).min(axis=1).astype(np.float64) ** 2 + 1e-30
+    chances = 1 + misfits / misfits.mean()
+    for _ in range(10):
+        chances = np.minimum(chances * _SAMPLED / chances.sum(), 1)
+    return chances.astype(np.float32)
+
+
+def _best_count(gains: Array, penalties: Array, softness: float) -> int:
+    """The number of domains whose gains exceed their penalties by most, in sum.
+
+    Numbers that do nearly as well are averaged in, or a flat criterion would jump between them.
     """
-    count = len(model.sizes)
-    contacts = _contacts(scene.graph.indptr, scene.graph.indices, labels, count)
-    outward = 1 - np.diag(contacts) / np.maximum(contacts.sum(axis=1), 1)
-    means, shares = model.means @ np.linalg.cholesky(model.precision), np.ones(count)
-    # Deeper pooling draws wider strips.
-    for k in np.flatnonzero(outward * np.sqrt(1 + scene.pooling) > tuning.THIN):
-        gaps = means[(contacts[k] > 0) & (np.arange(count) != k)] - means[k]
-        if len(gaps) > 1 and (nearest := np.linalg.norm(gaps, axis=1).min()) > 0:
-            design = np.vstack([gaps.T / nearest, np.full(len(gaps), _HEAVY)])
-            shares[k] = nnls(design, np.r_[np.zeros(gaps.shape[1]), _HEAVY], maxiter=1000)[1] ** 2
-    return shares
+    criterion = np.r_[0, np.cumsum((gains - penalties)[1:])]
+    slack = softness * penalties[criterion.argmax()] + 1e-12
+    return round(np.arange(len(gains)) @ softmax((criterion - criterion.max()) / slack)) + 1
 
 
-def unconfounded(model: Gaussians, labels: Array, batches: Array) -> Array:
-    """For each pair of clusters, how far its difference counts, from 0 to 1.
-
-    A batch scales genes as well as shifting them, which leaves one domain as two close clusters
-    that share no batch. A pair that shares batches, or is as far apart as others, counts whole.
-    """
-    count = len(model.sizes)
-    tallies = np.bincount(batches * count + labels, minlength=(batches.max() + 1) * count)
-    tallies = tallies.reshape(-1, count)
-    roots = np.sqrt(tallies / tallies.sum(axis=0))
-    separations = model.separations()
-    third = np.sort(separations, axis=1)[:, min(2, count - 1)]
-    closeness = separations / np.maximum(np.minimum.outer(third, third), 1e-30) / tuning.TWINS
-    return np.maximum((roots.T @ roots) ** 2, np.clip(2 * closeness - 1, 0, 1))
+def _gamma(gains: Array, count: int) -> float:
+    """A fixed penalty that chooses `count`, or NaN if there is none."""
+    totals, steps = np.r_[0, np.cumsum(gains[1:])], np.arange(len(gains)) + 1 - count
+    slopes = (totals - totals[count - 1]) / np.where(steps, steps, 1)
+    least = slopes[steps > 0].max(initial=0.0)
+    most = slopes[steps < 0].min() if count > 1 else 2 * least + 1e-6
+    return float((least + most) / 2) if most > least else np.nan
 
 
-@kernel
-def _contacts(indptr: Array, indices: Array, labels: Array, count: int) -> Array:
-    contacts = np.zeros((count, count), np.int64)
-    for i in range(len(labels)):
-        for p in range(indptr[i], indptr[i + 1]):
-            contacts[labels[i], labels[indices[p]]] += 1
-    return contacts
+def _most_typical(paths: list[list[Level]], count: int, values: Array) -> list[Level]:
+    """The path whose partition into `count` differs from the others' on the fewest pairs."""
+    labels = [best_columns(path[count - 1].model.evidence(values)) for path in paths]
+    pairs = np.array([[(np.bincount(a * count + b) ** 2).sum() for a in labels] for b in labels])
+    return paths[int((len(paths) * np.diag(pairs) - 2 * pairs.sum(axis=1)).argmin())]
 
 
-def shared_scatter(scene: Scene, plain: Gaussians, labels: Array, pair: tuple[int, int]) -> float:
-    """The scatter along the pair's gap that no cut through noise explains.
+def _merges(levels: list[Level]) -> Array:
+    names = list(range(len(levels)))
+    merges = [
+        (names[level.pair[0]], names.pop(level.pair[1]), level.gain) for level in levels[:0:-1]
+    ]
+    return np.array(merges).reshape(-1, 3)
 
-    With space, that is what neighbours share. Without, it is what exceeds the 2 / π of the
-    variance that halving a Gaussian puts between its halves.
-    """
-    gap = plain.means[pair[0]] - plain.means[pair[1]]
-    slopes = plain.precision @ gap / np.sqrt(max(gap @ plain.precision @ gap, 1e-30))
-    inside = (labels == pair[0]) | (labels == pair[1])
-    along = scene.plain @ slopes.astype(np.float32)
-    along = (along - along[inside].mean()) * inside
-    between = (np.bincount(labels, along) ** 2 / np.bincount(labels)).sum()
-    if not scene.spatial:
-        return max(between - 2 / np.pi * along @ along, 0.0) / (1 - 2 / np.pi)
-    adjacency = scene.graph.adjacency
-    n_edges = inside @ (adjacency @ inside.astype(np.float32))
-    return float(np.clip(along @ (adjacency @ along) * inside.sum() / max(n_edges, 1), 0, between))
+
+class _Search:
+    """One path on a weighted sample. Clusters are fitted to pooled values, and judged unpooled."""
+
+    def __init__(
+        self, embedding: Embedding, spots: Array, weights: Array, settings: Settings
+    ) -> None:
+        self.embedding, self.settings = embedding, settings
+        self.pooled = Sample(embedding.pooled[spots], weights)
+        self.unpooled = Sample(embedding.bounded[spots], weights)
+        # Each edge runs from one of the sampled spots to one of their neighbours.
+        self.tails, heads = embedding.graph.adjacency[spots].nonzero()
+        neighbours, self.heads = np.unique(heads, return_inverse=True)
+        self.edge_weights = weights[self.tails]
+        self.around = embedding.pooled[neighbours], embedding.bounded[neighbours]
+        # Half the mean squared difference between neighbours: the variance that is not smooth.
+        steps = self.unpooled.values[self.tails] - self.around[1][self.heads]
+        self.roughness = steps.T * self.edge_weights @ steps / max(2 * self.edge_weights.sum(), 1)
+
+    def path(self, rng: np.random.Generator) -> list[Level]:
+        """The partitions into 1, 2, … domains."""
+        settings, levels = self.settings, []
+
+        def weakest(fit: Fit) -> Pair:
+            levels.append(self._level(fit))
+            return levels[-1].pair
+
+        n_spots = len(self.embedding.values)
+        first = max(min(settings.max_domains, n_spots // 3), settings.n_domains or 1)
+        for fit in descend(self.pooled, first, rng, weakest, afresh=settings.selection == "icl"):
+            if len(fit.model.sizes) == 1:
+                weakest(fit)
+        return levels[::-1]
+
+    def _level(self, fit: Fit) -> Level:
+        model, unpooled = fit.model, self.unpooled.m_step(fit.posterior)
+        if len(model.sizes) == 1:
+            return Level(model, (0, 0), np.nan, self._penalty(unpooled), fit.objective[-1])
+        if not self.embedding.spatial:
+            costs, weights = fusion_costs(model), self.pooled.weights
+            icl = fit.objective[-1] - entropy(fit.posterior, weights) / self.pooled.size
+            pair = cheapest_pair(costs)
+            return Level(model, pair, costs[pair], self._penalty(unpooled), icl)
+        labels = best_columns(fit.posterior)
+        beside = best_columns(model.evidence(self.around[0]))[self.heads]
+        discounts = self._discounts(model, labels, beside)
+        pair = cheapest_pair(fusion_costs(model) * discounts)
+        separation = self._shared_separation(unpooled, labels, beside, pair) * discounts[pair]
+        gain = fusion_costs(unpooled, separation)[pair]
+        return Level(model, pair, gain, self._penalty(unpooled), np.nan)
+
+    def _discounts(self, model: Gaussians, labels: Array, beside: Array) -> Array:
+        """For each pair, the share of its separation that counts.
+
+        Pooling, and spots that straddle a border, put a thin strip between any two domains. Its
+        mean is a blend of theirs, and only what no blend explains keeps it from the nearest.
+        """
+        count = len(model.sizes)
+        contacts = np.bincount(labels[self.tails] * count + beside, self.edge_weights, count**2)
+        contacts = contacts.reshape(count, count)
+        outward = 1 - np.diag(contacts) / np.maximum(contacts.sum(axis=1), 1)
+        nearest = (model.separations() + np.diag(np.full(count, np.inf))).argmin(axis=1)
+        means, discounts = (
+            model.means @ np.linalg.cholesky(model.precision),
+            np.ones((count, count)),
+        )
+        # Deeper pooling draws wider strips.
+        for k in np.flatnonzero(outward * np.sqrt(1 + self.embedding.pooling) > tuning.THIN):
+            gaps = means[(contacts[k] > 0) & (np.arange(count) != k)] - means[k]
+            if len(gaps) > 1 and (least := np.linalg.norm(gaps, axis=1).min()) > 0:
+                design = np.vstack([gaps.T / least, np.full(len(gaps), _HEAVY)])
+                target = np.r_[np.zeros(gaps.shape[1]), _HEAVY]
+                discounts[k, nearest[k]] = nnls(design, target, maxiter=1000)[1] ** 2
+        return np.minimum(discounts, discounts.T)
+
+    def _shared_separation(
+        self, unpooled: Gaussians, labels: Array, beside: Array, pair: Pair
+    ) -> float:
+        """The pair's squared distance as far as neighbours share it, unlike a cut through noise."""
+        gap = unpooled.means[pair[0]] - unpooled.means[pair[1]]
+        slopes = unpooled.precision @ gap / np.sqrt(max(gap @ unpooled.precision @ gap, 1e-30))
+        first, second = (self.unpooled.weights * (labels == k) for k in pair)
+        sizes = np.array([first.sum(), second.sum()], np.float64)
+        if not sizes.all():
+            return 0.0
+        own, others = (
+            v @ slopes.astype(np.float32) for v in (self.unpooled.values, self.around[1])
+        )
+        means = np.array([first @ own, second @ own]) / sizes
+        centre = sizes @ means / sizes.sum()
+        edges = (first + second)[self.tails] * ((beside == pair[0]) | (beside == pair[1]))
+        shared = edges @ ((own[self.tails] - centre) * (others[self.heads] - centre))
+        shared *= sizes.sum() ** 2 / sizes.prod() / max(edges.sum(), 1)
+        return float(np.clip(shared, 0, (means[0] - means[1]) ** 2))
+
+    def _penalty(self, unpooled: Gaussians) -> float:
+        """What chance, and cutting the strongest smooth trends inside the domains, would earn."""
+        if self.settings.gamma is not None:
+            return self.settings.gamma
+        n_spots, width = self.embedding.values.shape
+        penalty = tuning.LEAST_GAIN + (width + 1) / 2 * np.log(n_spots) / n_spots
+        if not self.embedding.spatial:
+            return penalty
+        rough = eigh(self.roughness, unpooled.covariance, eigvals_only=True)
+        smooth = max(1 - rough[: tuning.TREND_DIRECTIONS].mean(), 0)
+        return penalty + tuning.TREND_GAIN * smooth**1.5

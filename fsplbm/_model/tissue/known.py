@@ -1,59 +1,63 @@
 """Domains from some labelled spots."""
 
 import numpy as np
-from scipy.spatial.distance import cdist
+from sklearn.gaussian_process.kernels import Matern
+from sklearn.kernel_approximation import Nystroem
 
 from ..._graph.groups import members_of
 from ..._types import Array
-from ..partitions import one_hot
+from ..partitions import labels_using_all, one_hot
 from ..result import Tree
 from . import tuning
+from .bins import Bins
+from .embedding import Embedding
 from .mixture import Gaussians, Sample
-from .scene import Scene
+from .smoothing import Start
 
 _LANDMARKS, _MOST_LABELS, _CHUNK = 400, 10_000, 5000
 
 
 class Guide:
-    """A Gaussian process regression of the labels on the pooled patterns.
+    """A Gaussian process regression of the labels on the pooled components.
 
     An anatomist's domain need not be one Gaussian, so the labels may carve any shape. Distances are
     measured against the spread within `clusters`, since a few labels could not estimate it.
     """
 
-    def __init__(self, scene: Scene, labels: Array, count: int, clusters: Array) -> None:
-        views, members = _views(scene), one_hot(clusters, clusters.max() + 1, np.float32)
-        self._roots = []
+    def __init__(self, embedding: Embedding, labels: Array, count: int, clusters: Array) -> None:
+        views, self._roots = _views(embedding), []
         for view in views:
-            root = np.linalg.cholesky(Sample(view).gaussians(members).precision)
+            root = np.linalg.cholesky(Sample(view).by_label(clusters).precision)
             self._roots.append(root / np.sqrt(len(views) * (view @ root).var(axis=0).sum() + 1e-30))
         given = _spread_over(labels, _MOST_LABELS)
         points = self._points(views, given)
-        self._landmarks = points[_spread_over(labels[given], _LANDMARKS)]
-        cross, own = self._kernel(points), self._kernel(self._landmarks)
+        landmarks = points[_spread_over(labels[given], _LANDMARKS)]
+        self._kernel = Nystroem(Matern(nu=0.5), n_components=len(landmarks), random_state=0)
+        features = self._kernel.fit(landmarks).transform(points)
         # A landmark stands for several labels, which are no independent witnesses.
-        noise = tuning.LABEL_NOISE * len(points) / len(own)
-        targets = cross.T @ (one_hot(labels[given], count) - 1 / count)
-        system = cross.T @ cross + noise * own + 1e-8 * np.eye(len(own))
-        self._weights = tuning.GUIDE_NATS * np.linalg.solve(system, targets)
+        noise = tuning.LABEL_NOISE * len(points) / len(landmarks)
+        system = features.T @ features + noise * np.eye(len(landmarks))
+        weights = np.linalg.solve(system, features.T @ (one_hot(labels[given], count) - 1 / count))
+        self._weights = tuning.GUIDE_NATS * self._kernel.normalization_.T @ weights
 
-    def evidence(self, scene: Scene) -> Array:
+    def evidence(self, embedding: Embedding) -> Array:
         """Spots × domains, in nats."""
-        views = _views(scene)
-        chunks = [slice(start, start + _CHUNK) for start in range(0, len(views[0]), _CHUNK)]
-        parts = [self._kernel(self._points(views, rows)) @ self._weights for rows in chunks]
-        return np.concatenate(parts, dtype=np.float32)
+        views, kernel = _views(embedding), self._kernel
+
+        def predicted(start: int) -> Array:
+            points = self._points(views, slice(start, start + _CHUNK))
+            return kernel.kernel(points, kernel.components_) @ self._weights
+
+        parts = embedding.graph.workers.map(predicted, range(0, len(views[0]), _CHUNK))
+        return np.concatenate(list(parts), dtype=np.float32)
 
     def _points(self, views: list[Array], rows: Array | slice) -> Array:
         return np.hstack([view[rows] @ root for view, root in zip(views, self._roots, strict=True)])
 
-    def _kernel(self, points: Array) -> Array:
-        return np.exp(-cdist(points, self._landmarks))
 
-
-def _views(scene: Scene) -> list[Array]:
+def _views(embedding: Embedding) -> list[Array]:
     """Each spot's surroundings, and those twice as wide."""
-    return [scene.pooled, scene.graph.pool(scene.pooled, 3 * scene.pooling)]
+    return [embedding.pooled, embedding.graph.pool(embedding.pooled, 3 * embedding.pooling)]
 
 
 def _spread_over(labels: Array, most: int) -> Array:
@@ -69,14 +73,14 @@ def _spread_over(labels: Array, most: int) -> Array:
     )
 
 
-def guided(scene: Scene, tree: Tree, count: int) -> Array:
-    """What the known labels suggest for every spot: spots × domains, in nats."""
-    assert scene.known is not None
-    clusters = tree.cut(count)
-    sample = Sample(scene.pooled)
-    model = sample.gaussians(one_hot(clusters, count, np.float32))
-    seeds = _with_further_domains(scene.known, sample, model, tree, count)
-    return Guide(scene, seeds, count, clusters).evidence(scene)
+def guided(bins: Bins, known: Array, tree: Tree, count: int) -> Start:
+    """What the `known` labels of some spots suggest for every bin."""
+    tallies, clusters = bins.tallies(known), tree.cut(count)
+    labels = np.where(tallies.any(axis=1), tallies.argmax(axis=1), -1)
+    sample = Sample(bins.embedding.pooled)
+    seeds = _with_further_domains(labels, sample, sample.by_label(clusters), tree, count)
+    evidence = Guide(bins.embedding, seeds, count, clusters).evidence(bins.embedding)
+    return Start(labels_using_all(evidence), evidence, known)
 
 
 def _with_further_domains(
@@ -90,7 +94,7 @@ def _with_further_domains(
         best, chosen = -np.inf, seeds < 0
         for level in range(count, min(2 * count, tree.n_levels) + 1):
             labels = tree.cut(level)
-            clusters = sample.gaussians(one_hot(labels, level, np.float32))
+            clusters = sample.by_label(labels)
             gaps = others.distances(clusters.means.astype(np.float32)).min(axis=1)
             free = np.bincount(labels, seeds < 0, level)
             gains = gaps * free / (1 + np.bincount(labels, seeds >= 0, level))

@@ -1,11 +1,13 @@
 """Gaussian domains with one shared covariance, on a few values per spot."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..._types import Array
+from ..._workers import Workers
 from ..partitions import log_shares, sums_by_label
 from . import tuning
 
@@ -31,11 +33,11 @@ class Gaussians:
         slopes = self.precision @ self.means.T
         return slopes, -np.einsum("ck,kc->k", slopes, self.means) / 2
 
-    def evidence(self, values: Array) -> Array:
+    def evidence(self, values: Array, *, with_shares: bool = True) -> Array:
         """Log density plus log share, up to the term in `shared_term`."""
         slopes, intercepts = self.linear_terms()
         evidence = values @ slopes.astype(values.dtype)
-        evidence += (intercepts + self.field).astype(values.dtype)
+        evidence += (intercepts + with_shares * self.field).astype(values.dtype)
         return evidence
 
     def shared_term(self, second_moment: Array) -> float:
@@ -58,60 +60,74 @@ class Gaussians:
         return np.maximum(lengths[:, None] + lengths - 2 * products, 0)
 
 
-def shrunk(covariance: Array, n_spots: int, mean_square: float) -> Array:
-    """Drawn towards a sphere, and never singular beside the `mean_square` of the values."""
-    prior = tuning.PRIOR_SPOTS / (n_spots + tuning.PRIOR_SPOTS)
-    sphere = prior * max(np.trace(covariance), 0) / len(covariance) + 1e-5 * mean_square + 1e-20
-    return (1 - prior) * covariance + sphere * np.eye(len(covariance))
+@dataclass(frozen=True)
+class Fit:
+    model: Gaussians
+    posterior: Array
+    objective: Array  # per spot, after each iteration
+    converged: bool
+
+
+# From a model and the last posterior to the new posterior, and the objective per spot less the
+# term that all domains share.
+EStep = Callable[[Gaussians, Array], tuple[Array, float]]
 
 
 class Sample:
-    """Scores of up to some tens of thousands of spots."""
+    """Spots, each of which stands for `weights` of them."""
 
-    def __init__(self, values: Array) -> None:
-        self.values = values
-        wide = values.astype(np.float64)
-        self.second_moment = wide.T @ wide / len(values)
-        # Spots along the last axis, and a row of ones that gives intercepts and sizes for free.
-        self._design = np.ones((values.shape[1] + 1, len(values)), values.dtype)
-        self._design[:-1] = values.T
-        self._mean_square = np.trace(self.second_moment) / values.shape[1]
+    def __init__(
+        self, values: Array, weights: Array | None = None, workers: Workers | None = None
+    ) -> None:
+        self.values, self._workers = values, workers or Workers()
+        self.weights = np.ones(len(values), np.float32) if weights is None else weights
+        self._weighted = values if weights is None else values * weights[:, None]
+        self.size = float(self.weights.sum(dtype=np.float64))
 
-    def gaussians(self, posterior: Array) -> Gaussians:
-        """The M-step."""
-        totals = (self._design @ posterior).astype(np.float64)
-        return self._from_sums(totals[-1], totals[:-1].T)
+        def moment(rows: slice) -> Array:
+            return self._weighted[rows].T.astype(np.float64) @ values[rows]
 
-    def by_label(self, labels: Array) -> Gaussians:
-        sizes = np.bincount(labels)
-        return self._from_sums(sizes, sums_by_label(self.values, labels, len(sizes)))
+        self.second_moment = np.sum(self._workers.over_rows(len(values), moment), 0) / self.size
+
+    def m_step(self, posterior: Array) -> Gaussians:
+        sizes = self._workers.inner(posterior, self.weights[:, None])[:, 0]
+        return self._from_sums(sizes, self._workers.inner(posterior, self._weighted))
+
+    def by_label(self, labels: Array, count: int = 0) -> Gaussians:
+        sizes = np.bincount(labels, self.weights, count)
+        return self._from_sums(sizes, sums_by_label(self._weighted, labels, len(sizes)))
 
     def _from_sums(self, sizes: Array, sums: Array) -> Gaussians:
-        n_spots, sizes = len(self.values), sizes + 1e-6
+        """The covariance is drawn towards a sphere, and is never singular."""
+        sizes, width = sizes + 1e-6, sums.shape[1]
         means = sums / sizes[:, None]
-        covariance = self.second_moment - means.T @ sums / n_spots
-        return Gaussians(sizes, means, shrunk(covariance, n_spots, self._mean_square))
+        covariance = self.second_moment - means.T @ sums / self.size
+        prior = tuning.PRIOR_SPOTS / (self.size + tuning.PRIOR_SPOTS)
+        sphere = prior * max(np.trace(covariance), 0) + 1e-5 * np.trace(self.second_moment) + 1e-20
+        return Gaussians(sizes, means, (1 - prior) * covariance + sphere / width * np.eye(width))
 
-    def e_step(self, model: Gaussians) -> tuple[Array, float]:
-        """The posterior without a spatial prior, and the mean log-likelihood."""
+    def e_step(self, model: Gaussians, _: Array | None = None) -> tuple[Array, float]:
+        """The posterior without a spatial prior."""
         # With domains along the first axis, NumPy vectorises all of this across the spots.
         slopes, intercepts = model.linear_terms()
-        terms = np.concatenate([slopes, [intercepts + model.field]], dtype=self.values.dtype)
-        odds = terms.T @ self._design
+        odds = slopes.T.astype(np.float32) @ self.values.T
+        odds += (intercepts + model.field).astype(np.float32)[:, None]
         top = odds.max(axis=0)
         odds -= top
         np.exp(np.maximum(odds, _LOG_NEGLIGIBLE, out=odds), out=odds)
         sums = odds.sum(axis=0)
         odds /= sums
-        total = (top + np.log(sums)).mean(dtype=np.float64)
-        return odds.T, total + model.shared_term(self.second_moment)
+        return odds.T, (top + np.log(sums)).astype(np.float64) @ self.weights / self.size
 
-    def fit(self, posterior: Array, max_iter: int) -> tuple[Array, Gaussians, float]:
-        """EM from `posterior`. Returns the new one, its model and the mean log-likelihood."""
-        likelihood = -np.inf
-        for _ in range(max_iter):
-            model, before = self.gaussians(posterior), likelihood
-            posterior, likelihood = self.e_step(model)
-            if likelihood - before < 1e-3:
-                break
-        return posterior, model, likelihood
+    def fit(
+        self, posterior: Array, max_iter: int, tol: float = 1e-3, e_step: EStep | None = None
+    ) -> Fit:
+        """EM from `posterior`, until an iteration gains no more than `tol` nats a spot."""
+        objective: list[float] = []
+        converged = False
+        while not converged and len(objective) < max_iter:
+            model = self.m_step(posterior)
+            posterior, own_terms = (e_step or self.e_step)(model, posterior)
+            objective.append(own_terms + model.shared_term(self.second_moment))
+            converged = len(objective) > 1 and objective[-1] - objective[-2] <= tol
+        return Fit(model, posterior, np.array(objective), converged)

@@ -41,12 +41,9 @@ def log_slope(inputs: Inputs) -> float:
 
 
 class Residuals:
-    """Spots × genes, with mean 0 and variance 1 for each gene; 0 where it was not measured.
+    """Spots × genes, with mean 0 and variance 1 for each gene; 0 where it was not measured."""
 
-    Without `by_depth`, as in results of format 1, only each gene's mean is taken off.
-    """
-
-    def __init__(self, inputs: Inputs, slope: float, *, by_depth: bool = True) -> None:
+    def __init__(self, inputs: Inputs, slope: float) -> None:
         self.workers, self._matrix = inputs.workers, inputs.matrix
         self.n_spots, self.n_genes = inputs.matrix.n_spots, inputs.matrix.n_genes
         self._measured, panels = np.unique(inputs.measured, axis=0, return_inverse=True)
@@ -63,15 +60,14 @@ class Residuals:
             typical = slope * (np.median(depths[depths > 0]) if depths.any() else 1.0)
             factors = np.divide(typical, depths, out=np.zeros(len(depths)), where=depths > 0)
             self._matrix = self._matrix.logged(factors.astype(np.float32))
-            if by_depth:
-                self._detected = inputs.gene_totals.sum(axis=0)
-                due = np.bincount(inputs.space.sections, depths) @ inputs.measured
-                knots = _knots(depths)
-                shares = np.clip(self._detected / np.maximum(due, 1e-30), 1e-12, 1 - 1e-9)
-                self._expected, self._variances = binomial_moments(knots, shares, typical)
-                place = np.interp(np.log1p(depths), np.log1p(knots), np.arange(len(knots)))
-                lower = np.minimum(place.astype(np.int32), len(knots) - 2)
-                self._upper_share = (place - lower).astype(np.float32)
+            self._detected = inputs.gene_totals.sum(axis=0)
+            due = np.bincount(inputs.space.sections, depths) @ inputs.measured
+            knots = _knots(depths)
+            shares = np.clip(self._detected / np.maximum(due, 1e-30), 1e-12, 1 - 1e-9)
+            self._expected, self._variances = binomial_moments(knots, shares, typical)
+            place = np.interp(np.log1p(depths), np.log1p(knots), np.arange(len(knots)))
+            lower = np.minimum(place.astype(np.int32), len(knots) - 2)
+            self._upper_share = (place - lower).astype(np.float32)
         self._n_knots = len(self._expected)
         self._lower = (self.panels * self._n_knots + lower).astype(np.int32)
         self._moments: tuple[Array, Array] | None = None
@@ -156,19 +152,6 @@ class Residuals:
     def measured_share(self, weights: Array) -> Array:
         """Panels × columns: the share of each column's gene weight that the panel measured."""
         return self._measured @ weights / np.maximum(weights.sum(axis=0), 1e-300)
-
-    def z_scores(self, fields: Array, rows: Array | None = None) -> tuple[Array, Array]:
-        """Each gene's z-scores along orthonormal `fields`, and the variance of their χ².
-
-        Under the null, a gene has a constant share of each spot's counts. Its noise then depends
-        on the depth, and is far from Gaussian if the gene is rare.
-        """
-        z = self.tdot(fields, rows) / np.sqrt(self.null_variances(fields, rows))
-        leverages = (fields.astype(np.float64) ** 2).sum(axis=1)
-        repeats = 1 if rows is None else np.bincount(rows, minlength=len(fields))
-        kurtosis = self.n_spots / np.maximum(self._detected, 1)
-        spread = 2 * fields.shape[1] + kurtosis * (repeats * leverages**2).sum()
-        return z, spread
 
     def null_variances(self, fields: Array, rows: Array | None = None) -> Array:
         """Genes × fields: the variance of `tdot(fields, rows)` for a gene with no pattern."""

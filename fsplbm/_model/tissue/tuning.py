@@ -1,62 +1,71 @@
-"""Every tuned number of the tissue flavor, with its reason.
+"""Every statistical constant of the tissue flavor, with its reason.
 
-`tests/model/test_tuning.py` sets each to a value that switches it off, and shows what goes wrong.
-Numbers elsewhere in this folder bound the cost or the rounding error, and do not shape the answer.
+The tests set each to a value that switches it off, and show what goes wrong. Numbers elsewhere in
+this folder bound the cost or the rounding error.
 """
+
+# Residuals and components
 
 # The slope of the logarithm is this many times the overdispersion, at most 1 (Ahlmann-Eltze and
 # Huber 2023). A steeper one magnifies the noise of small counts.
 SLOPE_PER_OVERDISPERSION = 4.0
-
-# The search runs on sums of neighbours until a typical molecule has company of its own gene, but
-# on no fewer spots than a Visium section has, and on no more than it can afford.
-FEWEST_SUMS = 4000
-MOST_SUMS = 25_000
-
-# More patterns are rarely real, and each blurs the distances between domains.
-MOST_PATTERNS = 20
-# The z-score that a pattern needs on held-out spots, given that a score of them are tried.
+# More components are rarely real, and each blurs the distances between domains.
+MOST_COMPONENTS = 20
+# The z-score that a component needs on held-out spots, given that a score of them are tried.
 LEAST_Z = 4.0
-# A gene gets half of the full weight when its χ² along the patterns exceeds chance by this much.
+# A gene gets half of the full weight when its χ² along the components exceeds chance by this much.
 HALF_WEIGHT_SIGNAL = 100.0
+
+# Resolution
+
+# Bins grow until four times the size would raise their spatial signal by less than this factor.
+BIN_GAIN = 1.3
+# Spots are never binned into fewer than this, so that small sections keep their resolution.
+FEWEST_BINS = 6000
 # Pooling takes the middle of the depths that predict held-out spots within this share of the best.
 POOLING_SLACK = 0.02
 
+# Mixture
+
 # The covariance is drawn towards a sphere with the weight of this many spots.
 PRIOR_SPOTS = 400
-# Degrees of freedom of a spot's t distribution: a lone cell of another type is no surprise.
-DEGREES_OF_FREEDOM = 5.0
-# Spots weigh their neighbours' evidence as their own once this share would be misled by their own.
-MISLED = 0.2
-# They do so too once neighbours' departures from their domain's mean correlate this much.
-SHARED_NOISE = 0.3
-# The variance of a given label around the regression on the patterns. With none, a wrong label
+# The share of a spot's value that is its neighbourhood's mean, when borders are drawn.
+BORROWED = 0.5
+# The prior chance, when borders are drawn, of a domain that fusion put nowhere near a spot.
+FAR_DOMAIN = 0.05
+# β stops where unanimous neighbours outvote this many nats of a spot's own evidence.
+STRONGEST_VOTE = 12.0
+
+# Fusion
+
+# How far a fusion's cost is that under the pair's own covariance, and not under the shared one.
+# It stops one variable domain from taking all the splits.
+OWN_COVARIANCE = 0.2
+# Halving a smooth trend that holds a share ρ of the variance gains up to ρ / π nats a spot or so.
+# A split must gain this times ρ^1.5, which gives it the benefit of the doubt if trends are weak.
+TREND_GAIN = 0.5
+# ρ is the mean over this many of the smoothest directions, as the smoothest alone is erratic.
+TREND_DIRECTIONS = 3
+# What any domain must add, in nats a spot, so that more spots do not buy more domains.
+LEAST_GAIN = 0.01
+# Numbers of domains are nearly tied if their criteria differ by this share of one penalty.
+NEAR_TIE = 0.15
+# A cluster is thin, and may be a mere border, if this share of its edges leaves it.
+THIN = 0.55
+# In a large section a rare cluster is weighed as in a crop around it, up to this share of spots.
+RARE_SHARE = 0.02
+
+# Steering
+
+# The variance of a given label around the regression on the components. With none, a wrong label
 # would claim all the spots that resemble its own.
 LABEL_NOISE = 0.2
 # What that regression says counts as this many nats, or the mixture would pull the borders back.
 GUIDE_NATS = 12.0
 # A given label counts as this many nats of evidence, so that a wrong one can be overruled.
 KNOWN_LABEL = 3.0
-# β stops where unanimous neighbours outvote this many nats of a spot's own evidence.
-STRONGEST_VOTE = 12.0
 
-# How far a fusion's cost is that under the pair's own covariance, and not under the shared one.
-# It stops one variable domain from taking all the splits.
-OWN_COVARIANCE = 0.2
-# Halving a smooth field that holds a share ρ of the variance gains up to ρ / π nats a spot or so.
-# A split must gain this times ρ^1.5, which gives it the benefit of the doubt if trends are weak.
-TREND_GAIN = 0.38
-# What any domain must add, in nats a spot, so that more spots do not buy more domains.
-LEAST_GAIN = 0.01
-# A cluster is thin, and may be a mere border, if this share of its edges leaves it.
-THIN = 0.4
-# Above the chosen number, a part's merit is its squared distance from the domains times its size to
-# this power. At 1, as in the likelihood, halves of large gradients beat every small structure.
-SIZE_EXPONENT = 0.7
-# A structure is a domain, however small, if a spot of any other would lie so far out this rarely.
-DISTINCT = 1e-6
-# Fewer spots than this, or a quarter as many sums, are outliers and not a structure.
-FEWEST_SPOTS = 25
+# Batches
 
 # Without `batch_key`, the sections' differences pass for a batch effect if this share of them lies
 # outside the tissue's patterns; or if they make up under this share of the patterns' variance, so
@@ -65,9 +74,8 @@ FEWEST_SPOTS = 25
 OUTSIDE_SHARE = 0.7
 BETWEEN_SHARE = 0.1
 HALVES_RATIO = 0.15
-# Clusters that share no batch may be one domain if their squared distance is under this share of
-# that to any other.
-TWINS = 0.7
+
+# Uncertainty
 
 # A border is a step if this share of the difference between its domains lies right at it.
 STEP = 0.7

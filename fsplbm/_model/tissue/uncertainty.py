@@ -7,56 +7,60 @@ from ..._graph import Graph
 from ..._graph.groups import parts_along
 from ..._jit import kernel
 from ..._types import Array
-from ..partitions import keep_on_top, one_hot, sums_by_label
+from ..partitions import best_columns, group_means, keep_on_top, one_hot, sums_by_label
 from ..potts import softmax
 from ..result import Blocks
 from . import tuning
-from .fusion import quick_descent
+from .bins import Bins
+from .embedding import Embedding
+from .fusion import descend
 from .mixture import Sample
-from .scene import Scene
 
 _REPLICATES, _SPOTS_PER_REPLICATE = 4, 800
 _PARTS = 4
 
 
-def recurrence(scene: Scene, labels: Array, count: int, seed: int, *, searched: bool) -> Array:
+def _recurrence(
+    embedding: Embedding, labels: Array, count: int, seed: int, searched: bool
+) -> Array:
     """Spots × domains: how often each label comes up when the noise is drawn again.
 
     If the domains were `searched` for, so they are in each replicate, on a sample of the spots.
     """
-    graph = scene.graph
-    own = one_hot(labels, count, np.float32)
+    graph, own = embedding.graph, one_hot(labels, count, np.float32)
     if count == 1:
         return own
-    plain = Sample(scene.plain).gaussians(own)
-    expected = graph.pool(scene.plain, 1) if scene.spatial else plain.means[labels]
-    noise = ((scene.plain - expected) / 2).astype(np.float32)
+    values = embedding.bounded
+    expected = graph.pool(values, 1) if embedding.spatial else group_means(values, labels)[labels]
+    noise, pooled = (values - expected) / 2, embedding.pooled
 
     def replicate(rng: np.random.Generator) -> Array:
         signs = rng.choice(np.array([-1, 1], np.float32), (len(noise), 1))
-        values = scene.pooled + graph.pool(noise * signs, scene.pooling)
+        values = pooled + graph.pool(noise * signs, embedding.pooling)
         some = rng.permutation(len(values))[: max(_SPOTS_PER_REPLICATE, 30 * count)]
         if not searched or len(some) < 4 * count:
-            chances = Sample(values).gaussians(own).evidence(values)
+            chances = Sample(values).by_label(labels, count).evidence(values)
             softmax(chances)
             return chances
-        first = min(count + 6, len(some) // 3)
-        model = quick_descent(Sample(values[some]), first, count, rng)
+        fits = descend(Sample(values[some]), min(count + 6, len(some) // 3), rng)
+        model = next(fit.model for fit in fits if len(fit.model.sizes) == count)
         chances = model.evidence(values) / 2
         softmax(chances)
         # Each of the replicate's clusters stands for the domain that it overlaps most.
         return chances @ one_hot((chances.T @ own).argmax(axis=1), count, np.float32)
 
     rngs = np.random.default_rng([seed, 2]).spawn(_REPLICATES)
-    chances = np.mean(list(graph.workers.map(replicate, rngs)), axis=0)
-    return graph.pool(chances, min(scene.pooling, 1))
+    chances = sum(graph.workers.map(replicate, rngs)) / _REPLICATES
+    return graph.pool(np.asarray(chances), min(embedding.pooling, 1))
 
 
-def calibrate(posterior: Array, labels: Array, recurring: Array, groups: Array | None) -> None:
+def calibrate(posterior: Array, bins: Bins, seed: int, *, searched: bool) -> None:
     """Turn the model's posterior, in place, into the chance of each label on another draw."""
-    recurring = (1 - tuning.UNFORESEEN) / 2 * recurring + tuning.UNFORESEEN / recurring.shape[1]
+    labels, count = best_columns(posterior), posterior.shape[1]
+    recurring = _recurrence(bins.embedding, bins.commonest(labels), count, seed, searched)
+    recurring = (1 - tuning.UNFORESEEN) / 2 * recurring + tuning.UNFORESEEN / count
     posterior *= (1 - tuning.UNFORESEEN) / 2
-    posterior += recurring if groups is None else recurring.take(groups, axis=0)
+    posterior += recurring.take(bins.of_spots, axis=0)
     keep_on_top(posterior, labels)
 
 
@@ -97,15 +101,15 @@ def _moments(scores: Array, parts: Array, count: int) -> Array:
     return out
 
 
-def borders(scene: Scene, labels: Array) -> Array:
+def borders(embedding: Embedding, labels: Array) -> Array:
     """Rows of (domain, domain, edges, sharpness) for the domains that touch.
 
     Sharpness is the share of the gap between the two means that is already there one spot behind
     the border. The spots on the border are passed over, as their own noise chose their side.
     """
-    count, adjacency = labels.max() + 1, scene.graph.adjacency
+    count, adjacency = labels.max() + 1, embedding.graph.adjacency
     own = one_hot(labels, count, np.float32)
-    model = Sample(scene.plain).gaussians(own)
+    model = Sample(embedding.bounded).by_label(labels)
     touching = adjacency @ own
     edges = sums_by_label(touching, labels, count)
     front = ((touching > 0) & (own == 0)).astype(np.float32)
@@ -114,7 +118,10 @@ def borders(scene: Scene, labels: Array) -> Array:
     members = [np.flatnonzero(labels == k) for k in range(count)]
     # near[a, b] is the mean of domain a just behind its border with b.
     near = np.array(
-        [behind[m].T @ scene.plain[m] / (behind[m].sum(axis=0)[:, None] + 1e-30) for m in members]
+        [
+            behind[m].T @ embedding.bounded[m] / (behind[m].sum(axis=0)[:, None] + 1e-30)
+            for m in members
+        ]
     )
     rows = []
     for first, second in zip(*np.nonzero(np.triu(edges, 1)), strict=True):

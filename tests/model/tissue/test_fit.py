@@ -6,7 +6,6 @@ from tissues import bands, counts, drawn, n_domains, quietly
 
 import fsplbm
 from benchmarks import forms
-from fsplbm._model.tissue import tuning
 from fsplbm.metrics import ari
 
 
@@ -135,8 +134,8 @@ def test_confidence_is_low_where_a_smooth_field_is_cut():
     assert fit(bands(), "tissue").obs["fsplbm_confidence"].mean() > 0.92
 
 
-def test_domains_a_few_sums_wide_get_their_borders_back(monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_SUMS", 4000)
+def test_many_small_sections_are_mapped_as_well_as_one():
     sections = [counts(5000, 300, 55, 8, layout="cells", sample=i) for i in range(24)]
     many = anndata.concat(sections, label="section", index_unique="-")
-    assert accuracy(quietly(many, library_key="section")) > 0.78
+    alone = np.mean([accuracy(quietly(section)) for section in sections[:3]])
+    assert accuracy(quietly(many, library_key="section")) > max(alone - 0.02, 0.78)

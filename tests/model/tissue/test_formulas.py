@@ -3,17 +3,19 @@
 import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
-from scipy.stats import binom, multivariate_normal, multivariate_t
+from scipy.stats import binom, multivariate_normal
 from support import LAYOUTS, graph_of, lattice
 
 import fsplbm
 from fsplbm._input import Data, prepare
 from fsplbm._model.settings import Settings
-from fsplbm._model.tissue import domains, fusion, tuning, uncertainty
-from fsplbm._model.tissue.mixture import Gaussians, Sample
-from fsplbm._model.tissue.patterns import surroundings
+from fsplbm._model.tissue import uncertainty
+from fsplbm._model.tissue.bins import Bins
+from fsplbm._model.tissue.embedding import Embedding
+from fsplbm._model.tissue.mixture import Sample
+from fsplbm._model.tissue.components import surroundings
 from fsplbm._model.tissue.residuals import Residuals, binomial_moments
-from fsplbm._model.tissue.scene import Scene, compressed
+from fsplbm._model.tissue.smoothing import Start, smooth
 from fsplbm._workers import Workers
 
 SETTINGS = Settings.checked(fsplbm.FSpLBM().get_params())
@@ -59,7 +61,8 @@ def test_the_spatial_kernel_is_symmetric_with_a_zero_diagonal():
 def test_mixture_step_equals_its_formula():
     rng = np.random.default_rng(0)
     scores = rng.normal(size=(200, 3)).astype(np.float32)
-    posterior, model, likelihood = Sample(scores).fit(rng.dirichlet([0.2] * 4, 200), 1)
+    fit = Sample(scores).fit(rng.dirichlet([0.2] * 4, 200), 1)
+    posterior, model, (likelihood,) = fit.posterior, fit.model, fit.objective
     joint = np.transpose(
         [multivariate_normal(m, model.covariance).logpdf(scores) for m in model.means]
     )
@@ -69,15 +72,14 @@ def test_mixture_step_equals_its_formula():
     assert likelihood == pytest.approx(expected, abs=1e-4)
 
 
-def test_spots_follow_t_distributions():
+def test_a_weighted_spot_counts_as_that_many():
     rng = np.random.default_rng(0)
-    values = rng.normal(size=(50, 3)).astype(np.float32)
-    model = Gaussians(np.ones(2), rng.normal(size=(2, 3)), np.cov(values.T))
-    laws = [multivariate_t(m, model.covariance, tuning.DEGREES_OF_FREEDOM) for m in model.means]
-    gaps = domains.log_densities(values, model) - np.transpose([t.logpdf(values) for t in laws])
-    assert np.ptp(gaps) < 1e-4
-    lengths = np.sqrt(1 + np.mean(values**2, axis=1, keepdims=True))
-    np.testing.assert_allclose(compressed(values), values / lengths, rtol=1e-5)
+    values, repeats = rng.normal(size=(50, 3)).astype(np.float32), rng.integers(1, 5, 50)
+    start = rng.dirichlet([0.2] * 3, 50).astype(np.float32)
+    weighted = Sample(values, repeats.astype(np.float32)).fit(start, 3, 0)
+    repeated = Sample(values.repeat(repeats, axis=0)).fit(start.repeat(repeats, axis=0), 3, 0)
+    np.testing.assert_allclose(weighted.model.means, repeated.model.means, atol=1e-4)
+    np.testing.assert_allclose(weighted.objective, repeated.objective, atol=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -87,18 +89,17 @@ def test_no_iteration_lowers_the_bound(seed, pooling):
     labels = np.arange(900) // 300
     patterns = (np.eye(3)[labels] + rng.normal(size=(900, 3))).astype(np.float32)
     start = np.where(rng.random(900) < 0.7, labels, rng.integers(3, size=900))
-    scene = Scene(patterns, graph_of(lattice(30)), pooling, True)
-    trace = domains.refine(scene, start, SETTINGS).objective
+    spots = Embedding(patterns, graph_of(lattice(30)), pooling, True)
+    bins = Bins.of(spots, 0 * labels, 1)
+    trace = smooth(spots, bins, Start.near(start, bins), SETTINGS)[0].objective
     assert trace[-1] > trace[0]
-    assert np.diff(trace).min() > -1e-3 * 900  # the covariance's prior is not part of the bound
+    assert np.diff(trace).min() > -1e-3  # the covariance's prior is not part of the bound
 
 
-def test_contacts_and_block_moments_equal_numpy():
+def test_block_means_equal_numpy():
     rng = np.random.default_rng(0)
     graph, labels = graph_of(lattice(8)), rng.integers(3, size=64)
-    members, scores = np.eye(3)[labels], rng.normal(size=(64, 2))
-    contacts = fusion._contacts(graph.indptr, graph.indices, labels, 3)
-    np.testing.assert_array_equal(contacts, members.T @ (graph.adjacency @ members))
+    scores = rng.normal(size=(64, 2))
     scores[5, 0] = np.nan
     means = [np.nanmean(scores[labels == k], axis=0) for k in range(3)]
     np.testing.assert_allclose(uncertainty.blocks(scores, labels, graph).means, means)

@@ -10,15 +10,10 @@ from tissues import bands, counts, drawn, n_domains, quietly
 
 import fsplbm
 from benchmarks import forms
-from fsplbm._model.settings import Settings
 from fsplbm._model.tissue import batches, fusion, tuning
-from fsplbm._model.tissue.carving import Carver
-from fsplbm._model.tissue.domains import m_step, refine
 from fsplbm._model.tissue.mixture import Gaussians, Sample
-from fsplbm._model.tissue.scene import Scene
 from fsplbm.metrics import ari
 
-SETTINGS = Settings.checked(fsplbm.FSpLBM().get_params())
 CHECKS = []
 
 
@@ -43,17 +38,18 @@ def nearly_poisson_counts_get_a_flat_logarithm():
     return record(bands(20))["tissue"]["slope"] < 0.5
 
 
-@needs(FEWEST_SUMS=1)
+@needs(FEWEST_BINS=1)
 def a_shallow_section_keeps_its_resolution():
     return accuracy(quietly(bands(60, 6, gap=2, depth=15, n_genes=2000))) > 0.9
 
 
-@needs(MOST_SUMS=10**9)
-def a_large_section_is_read_only_a_few_times():
-    return record(bands(230, n_genes=12, depth=200))["n_passes"] <= 5
+@needs(BIN_GAIN=np.inf)
+def broad_bands_in_nearly_empty_spots_are_binned():
+    adata = quietly(bands(250, gap=0.8, depth=2, n_genes=24))
+    return adata.uns["fsplbm"]["tissue"]["n_sums"] > 0 and accuracy(adata) > 0.9
 
 
-@needs(MOST_PATTERNS=2)
+@needs(MOST_COMPONENTS=2)
 def six_domains_with_a_module_each_are_found():
     return accuracy(quietly(bands(count=6))) > 0.95
 
@@ -89,7 +85,7 @@ def mixed_cells(share=0.35):
     return drawn(1.5 * np.eye(4)[types], truth)
 
 
-@needs(MISLED=np.inf)
+@needs(BORROWED=0.0)
 def domains_do_not_slide_into_cell_types():
     return accuracy(quietly(mixed_cells(0.6), 4)) > 0.75
 
@@ -99,11 +95,9 @@ def lone_cells_of_another_type_stay_in_their_domain():
     return accuracy(quietly(mixed_cells(0.08), 4)) > 0.95
 
 
-@needs(DEGREES_OF_FREEDOM=1e6)
-def outliers_do_not_drag_a_mean():
-    values = np.r_[rng().normal(size=(490, 2)), np.full((10, 2), 25)].astype(np.float32)
-    members = np.ones((500, 1), np.float32)
-    return m_step(values, members, m_step(values, members, None)).means.max() < 0.2
+@needs(FAR_DOMAIN=1e6)
+def domains_stay_where_fusion_put_them():
+    return accuracy(quietly(mixed_cells(0.6), 4)) > 0.75
 
 
 def gradient(side=40, strength=1.0):
@@ -111,13 +105,20 @@ def gradient(side=40, strength=1.0):
     return drawn(strength * np.column_stack([x, y, 0 * x, 0 * x]))
 
 
-@needs(SHARED_NOISE=np.inf)
-def smooth_noise_inside_domains_leaves_no_islands():
-    truth, graph = lattice(60)[:, 0] >= 30, graph_of(lattice(60))
-    noise = graph.pool(rng().normal(size=(3600, 1)), 1)
-    patterns = (truth[:, None] - 0.5 + 0.3 * noise / noise.std()).astype(np.float32)
-    posterior = refine(Scene(patterns, graph, 2, True), truth.astype(np.intp), SETTINGS).posterior
-    return np.sum(posterior.argmax(axis=1) != truth) < 5
+@needs(TREND_DIRECTIONS=20)
+def a_gradient_among_clear_bands_is_not_cut():
+    x, y = lattice(48).T
+    activity = np.column_stack([0.8 * np.eye(6)[x.astype(int) // 8], y / 60, 0 * y])
+    return n_domains(quietly(drawn(activity))) == 6
+
+
+@needs(NEAR_TIE=0.0)
+def a_flat_criterion_gives_a_steady_number():
+    gains = np.array([np.nan, 9, 1, 1, 1, 1, 0.1])
+    counts = [
+        fusion._best_count(gains, np.full(7, price), tuning.NEAR_TIE) for price in (0.99, 1.01)
+    ]
+    return np.ptp(counts) <= 1
 
 
 @needs(TREND_GAIN=0.0)
@@ -151,25 +152,13 @@ def with_speck(radius, side=150):
     return drawn(np.diag([0.5, 0.5, 0.5, 1.2, 0])[truth], truth, 600, 600)
 
 
-@needs(DISTINCT=1e-300)
+@needs(RARE_SHARE=0.0)
 def a_small_distinct_domain_is_found():
     return n_domains(quietly(counts(250_000, 300, 200, 6, bands=True, speck=0.0005))) == 7
 
 
-@needs(FEWEST_SPOTS=1)
-def a_few_outliers_are_no_domain():
-    return n_domains(quietly(with_speck(2.1))) == 3
-
-
-@needs(SIZE_EXPONENT=1.0)
-def a_further_domain_is_a_small_structure_and_not_half_a_gradient():
-    finer = np.repeat([0, 1, 2], [1220, 1220, 60])
-    patterns = np.array([[-0.1, 0], [0.1, 0], [0, 0.42]])[finer] + 0.1 * rng().normal(
-        size=(2500, 2)
-    )
-    patterns[:, 1] += 0.1 * rng().choice([-1, 1], 2500)
-    carver = Carver(Scene(patterns.astype(np.float32), graph_of(lattice(50)), 0, True), [finer])
-    return carver.farthest(0 * finer).sum() < 100
+def test_a_few_outliers_are_no_domain():
+    assert n_domains(quietly(with_speck(2.1))) == 3
 
 
 def share_removed(outside, between, halves):
@@ -196,7 +185,7 @@ def sections_that_differ_far_more_than_their_halves_are_lined_up():
     return share_removed(0, 1.5, 0) == 1
 
 
-@needs(TWINS=1e-9)
+@needs(X=1e-9)
 def a_domain_is_not_split_by_slide():
     adata, options = forms.cores(counts(seed=1), rng(), slide_effect=0.7)
     return n_domains(quietly(adata, **options)) == 4

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..result import Result, Tissue
-from .modules import Modules
-from .scene import root_mean_square
+from .._model.result import Result, Tissue
+from .._model.tissue.embedding import root_mean_square
+from .._model.tissue.modules import Modules
 
 
 def from_format_1(result: Result) -> Result:

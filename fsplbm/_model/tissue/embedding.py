@@ -1,0 +1,43 @@
+"""The components on their graph: all that the search for domains sees."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._graph import Graph
+from ..._types import Array
+from . import tuning
+
+
+def root_mean_square(values: Array) -> float:
+    some = values[:: len(values) // 200_000 + 1].astype(np.float64)
+    return float(np.sqrt(np.mean(some**2))) or 1.0
+
+
+@dataclass(frozen=True)
+class Embedding:
+    values: Array  # spots × components, of mean square 1
+    graph: Graph
+    pooling: int
+    spatial: bool
+
+    @cached_property
+    def bounded(self) -> Array:
+        """Long rows drawn in. Far spots vary most, and would otherwise take most clusters."""
+        squares = np.einsum("ij,ij->i", self.values, self.values) / self.values.shape[1]
+        return self.values / np.sqrt(1 + squares)[:, None]
+
+    @cached_property
+    def pooled(self) -> Array:
+        return self.graph.pool(self.bounded, self.pooling)
+
+    def blended(self) -> Array:
+        """Each spot's values, moved towards its neighbourhood's mean if pooling helps at all."""
+        if not self.pooling:
+            return self.values
+        out = self.graph.pool(self.values, 1)
+        out -= self.values
+        out *= tuning.BORROWED
+        out += self.values
+        return out
