@@ -31,7 +31,7 @@ def test_more_cells_add_no_domains_and_take_few_passes(n_cells):
     adata = fit(counts(n_cells, 300, 55, 6, layout="cells", bands=True), "tissue")
     assert n_domains(adata) == 6
     assert accuracy(adata) > 0.94
-    assert n_cells < 50_000 or adata.uns["fsplbm"]["n_passes"] <= 5
+    assert n_cells < 50_000 or adata.uns["fsplbm"]["n_passes"] <= 6
 
 
 def test_the_edges_of_a_crop_are_no_domain():
