@@ -3,6 +3,7 @@
 What belongs to a spot or a gene is kept along that axis, so it follows subsetting and reordering.
 """
 
+import zlib
 from collections.abc import Mapping, MutableMapping
 from typing import Any
 
@@ -32,6 +33,7 @@ class Slots:
         self.rate, self.doubted = f"{key}_fdr", f"{key}_doubted"
         self.patterns, self.profiles = f"{key}_patterns", f"{key}_profiles"
         self.unshifted, self.evidence = f"{key}_unshifted_scores", f"{key}_evidence"
+        self.stamp = f"{key}_stamp"
         self.compared, self.name = f"{key}_compared", f"{key}_name"
         self.measured = f"{key}_measured"
 
@@ -102,6 +104,9 @@ def write(
         },
         **details,
     }
+    # Each spot carries its fit's stamp, by which the spots of another fit are recognised.
+    record["stamp"] = float(zlib.crc32(np.ascontiguousarray(result.posterior).data))
+    stamps = None if predicted else np.full((adata.n_obs, 1), record["stamp"])
     earlier_graph = adata.uns.get(slots.key, {}).get("graph_key")
 
     def whole(values: Array, blank: float) -> Array:
@@ -124,6 +129,7 @@ def write(
         ("var", slots.module): _categorical(genes.modules, module_names),
         ("var", slots.weight): genes.weights,
         ("var", slots.rate): genes.rates,
+        ("obsm", slots.stamp): stamps,
         ("obsm", slots.posterior): whole(result.posterior, 0),
         ("obsm", slots.scores): whole(result.scores, np.nan),
         ("obsm", slots.unshifted): None if unshifted is None else whole(unshifted, np.nan),

@@ -65,8 +65,15 @@ class Stored:
         if not record.keys() >= needed | ({"block_means"} if "predicted" in record else set()):
             return True
         # Predicted spots have no path, and do share their reference's labels.
-        if self.adata.n_obs <= record["n_spots"] or self.slots.domain_path not in obsm:
+        if record.get("predicted") or self.slots.domain_path not in obsm:
             return False
+        if self.slots.stamp in obsm:
+            stamps = np.asarray(obsm[self.slots.stamp])
+            if (stamps[np.isfinite(stamps)] != record.get("stamp")).any():
+                return True
+        if self.adata.n_obs <= record["n_spots"]:
+            return False
+        # Earlier results have no stamp, but one fit cannot have more distinct spots than it had.
         fitted = np.isfinite(np.asarray(obsm[self.slots.domain_path])[:, 0])
         rows = np.hstack([self.posterior, np.nan_to_num(self.scores)])[fitted]
         return pd.util.hash_pandas_object(pd.DataFrame(rows), False).nunique() > record["n_spots"]

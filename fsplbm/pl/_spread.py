@@ -73,6 +73,8 @@ def spread(
     main.set_xticks(range(len(names)), names, rotation=90 * (below > 0.3))
     main.set_yticks(places, labels)
     main.set_xlabel("domain", size=9)
+    if len(labels) < len(starts):
+        main.set_ylabel(f"{len(labels)} of {len(starts)} named", size=9)
     bar = figure.colorbar(image, cax=figure.add_subplot(grid[1, -1]))
     bar.set_label("share of the sample (grey: none)", size=8)
     bar.ax.tick_params(labelsize=8)

@@ -25,6 +25,7 @@ PLOTS = {
     "comparison": pl.comparison,
     "proportions": lambda adata, **more: pl.proportions(adata, "sample", **more),
     "make-up": lambda adata, **more: pl.proportions(adata, "sample", normalize="domain", **more),
+    "spread": pl.spread,
     "blocks": pl.blocks,
     "heatmap": pl.heatmap,
     "fusion_path": pl.fusion_path,
@@ -80,7 +81,7 @@ def section_of(ax):
 
 
 @pytest.mark.parametrize("count", [2, 12, 100])
-@pytest.mark.parametrize("name", list(PLOTS)[:6])
+@pytest.mark.parametrize("name", list(PLOTS)[:7])
 def test_long_names_are_whole_and_clear_of_each_other(name, count, monkeypatch):
     monkeypatch.setattr(_maps, "_MOST_MODULE_MAPS", 40)
     PLOTS[name](cohort(count), show=False)
@@ -88,6 +89,8 @@ def test_long_names_are_whole_and_clear_of_each_other(name, count, monkeypatch):
     named = sum(LONG.format(number) in words for number in range(count))
     if count == 100 and name in ("summary", "modules"):
         assert "of100sections" in words
+    elif count == 100 and name == "spread":
+        assert f"{named}of100" in words
     elif name != "comparison":
         assert named == count
 
