@@ -11,9 +11,9 @@ from fsplbm._input import Data, prepare
 from fsplbm._model.settings import Settings
 from fsplbm._model.tissue import uncertainty
 from fsplbm._model.tissue.bins import Bins
+from fsplbm._model.tissue.components import surroundings
 from fsplbm._model.tissue.embedding import Embedding
 from fsplbm._model.tissue.mixture import Sample
-from fsplbm._model.tissue.components import surroundings
 from fsplbm._model.tissue.residuals import Residuals, binomial_moments
 from fsplbm._model.tissue.smoothing import Start, smooth
 from fsplbm._workers import Workers
