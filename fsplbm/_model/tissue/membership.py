@@ -1,6 +1,6 @@
 """How sure it is that a gene has a pattern, and that it lies in its module."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -19,33 +19,43 @@ _EM_STEPS = 60
 @dataclass(frozen=True)
 class Membership:
     labels: Array
-    doubts: Array  # the chance that it has no pattern, or belongs in another
+    doubts: Array  # the chance that a gene has no pattern, or belongs in another module
+    eligible: Array
+    strengths: Array
 
     @classmethod
-    def of(cls, chances: Array, given: Array | None = None) -> "Membership":
+    def of(cls, z: Array, chances: Array, given: Array | None = None) -> "Membership":
         """Each gene in its likeliest module, unless one is `given`."""
         labels = chances.argmax(axis=1)
         if given is not None:
             labels = np.where(given == NO_MODULE, labels, given)
-        return cls(labels, np.clip(1 - chances[np.arange(len(labels)), labels], 0, 1))
+        doubts = np.clip(1 - chances[np.arange(len(labels)), labels], 0, 1)
+        eligible = 1 - chances.sum(axis=1) < tuning.LOCAL_RATE
+        return cls(labels, doubts, eligible, np.maximum((z**2).sum(axis=1) - z.shape[1], 1))
 
     @property
     def rates(self) -> Array:
-        """The false discovery rate of the list that ends with each gene."""
-        order = np.argsort(self.doubts, kind="stable")
+        """The false discovery rate of the best list that holds each gene.
+
+        Genes are listed by their doubt for each unit of signal, so that a leading gene between two
+        like modules comes before a faint one that is a little surer.
+        """
+        order = np.lexsort((self.doubts / self.strengths, ~self.eligible))
+        means = np.cumsum(self.doubts[order]) / np.arange(1, len(order) + 1)
         rates = np.empty(len(order))
-        rates[order] = np.cumsum(self.doubts[order]) / np.arange(1, len(order) + 1)
+        rates[order] = np.minimum.accumulate(means[::-1])[::-1]
         return rates
 
     def chosen(self) -> Array:
-        joins = (self.rates <= tuning.FALSE_DISCOVERY_RATE) & (self.doubts < tuning.LOCAL_RATE)
+        joins = (self.rates <= tuning.FALSE_DISCOVERY_RATE) & self.eligible
         return np.where(joins, self.labels, NO_MODULE)
 
     def without_small(self, fewest: int) -> "Membership":
         """No gene joins a module that fewer than `fewest` would."""
         chosen = self.chosen()
         sizes = np.bincount(chosen[chosen != NO_MODULE], minlength=self.labels.max() + 1)
-        return Membership(self.labels, np.where(sizes[self.labels] < fewest, 1.0, self.doubts))
+        small = sizes[self.labels] < fewest
+        return replace(self, doubts=np.maximum(self.doubts, small), eligible=self.eligible & ~small)
 
 
 def module_chances(z: Array, labels: Array, traits: Array) -> Array:

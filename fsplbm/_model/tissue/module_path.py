@@ -52,7 +52,7 @@ def find_modules(profiles: Profiles, settings: Settings, *, real: bool = True) -
     start[strong] = labels_using_all(unit_rows(z[strong]) @ axes[count - 1].T)
     # The traits tell modules apart better once they have helped to place the weak genes.
     start[strong] = labels_using_all(module_chances(z[strong], start[strong], traits[strong]))
-    found = Membership.of(module_chances(z, start, traits))
+    found = Membership.of(z, module_chances(z, start, traits))
     if asked:  # a module that was asked for keeps the genes that started it
         labels = found.chosen()
         while len(empty := np.setdiff1d(np.arange(count), labels)):
@@ -81,7 +81,7 @@ def regrouped(fitted: Result, labels: Array) -> Genes:
     if np.isnan(fitted.tissue.slope):  # format 1 kept no profiles
         return _in_modules(genes, Modules.weighed(labels, genes.weights), genes.rates)
     z = evidence_of(genes, len(fitted.scores))
-    found = Membership.of(module_chances(z, labels, _traits(genes)), labels)
+    found = Membership.of(z, module_chances(z, labels, _traits(genes)), labels)
     return _in_modules(genes, Modules.along(labels, genes.profiles), found.rates)
 
 

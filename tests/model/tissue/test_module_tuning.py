@@ -45,7 +45,7 @@ def sure_genes_do_not_carry_null_genes_in():
 
 @needs(FALSE_DISCOVERY_RATE=1.0)
 def the_stated_rate_bounds_the_list():
-    return (Membership(np.zeros(9, int), np.full(9, 0.1)).chosen() < 0).all()
+    return (Membership.of(np.ones((9, 2)), np.full((9, 1), 0.9)).chosen() < 0).all()
 
 
 def n_modules(profiles):
