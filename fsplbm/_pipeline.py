@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from ._genes.programmes import warn_of_alike_domains
 from ._input import Data, Reading, open_graph, prepare
 from ._messages import log, warn
 from ._model import paper
@@ -259,5 +260,7 @@ def _report(result: Result, settings: Settings, inputs: Inputs) -> None:
                 f"The number of {what} sits on its upper bound of {bound}, so there may be more. "
                 f"Raise `max_{what}` (up to {LIMITS[settings.flavor]}), or set `n_{what}`."
             )
+    if settings.flavor == "tissue":
+        warn_of_alike_domains(result.blocks)
     if not result.converged:
         warn(f"The fit did not converge in {settings.max_iter} iterations. Raise `max_iter`.")

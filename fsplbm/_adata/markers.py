@@ -1,6 +1,7 @@
 """The markers of a stored result, from the values that the AnnData holds now."""
 
 import numpy as np
+from scipy import sparse
 
 from .._genes.markers import Markers, score_markers
 from .._input import group_codes
@@ -66,6 +67,14 @@ def _panels(stored: Stored) -> tuple[Array, Array]:
     return panels, np.ones((1, adata.n_vars), bool)
 
 
-def markers_if_readable(stored: Stored) -> Markers | None:
-    """None for a result that was saved without its values."""
-    return markers_of(stored) if holds(stored, stored.params.get("layer")) else None
+def markers_if_readable(stored: Stored, *, only_in_memory: bool = False) -> Markers | None:
+    """For what can do without markers: None if the values are gone, or no longer make sense."""
+    if not holds(stored, layer := stored.params.get("layer")):
+        return None
+    values = gather.matrix_of(stored.adata, layer)
+    if only_in_memory and not (isinstance(values, np.ndarray) or sparse.issparse(values)):
+        return None
+    try:
+        return markers_of(stored)
+    except ValueError:
+        return None

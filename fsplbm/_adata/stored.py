@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._genes.programmes import doubts
 from .._messages import examples, warn
 from .._model.partitions import best_columns
 from .._model.result import Blocks, Genes, Path, Result, Tissue, Tree
@@ -154,6 +155,11 @@ class Stored:
         """The positions of a module's genes, from the heaviest down."""
         genes = np.flatnonzero(self.genes.modules == module)
         return genes[np.argsort(-self.genes.weights[genes], kind="stable")]
+
+    @cached_property
+    def module_notes(self) -> list[str]:
+        """For each module, why it is no programme, or an empty string."""
+        return doubts(self.genes, self.scores)
 
     @property
     def measured(self) -> Array | None:

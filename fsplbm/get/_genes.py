@@ -158,7 +158,7 @@ def modules(
             "domain": np.array(stored.domain_names, object)[effects.argmax(axis=0)],
             "effect_size": effects.max(axis=0),
             "top_term": np.array([terms.get(module) for module in range(count)], object),
-            "note": np.array(programmes.doubts(genes, stored.scores), object),
+            "note": np.array(stored.module_notes, object),
         }
     )
 

@@ -8,6 +8,7 @@ from ._comparison import comparison
 from ._diagnostics import convergence, fusion_path
 from ._enrichment import enrichment
 from ._maps import modules, spatial
+from ._markers import markers
 from ._proportions import proportions
 from ._spread import spread
 from ._summary import summary
@@ -20,6 +21,7 @@ __all__ = [
     "enrichment",
     "fusion_path",
     "heatmap",
+    "markers",
     "modules",
     "proportions",
     "spatial",

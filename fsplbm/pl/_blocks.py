@@ -1,14 +1,16 @@
 """The block structure: the matrix in block order, and its means."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, Normalize, to_rgba_array
+from matplotlib.patches import Rectangle
 
 from .._adata import gather
 from .._adata.stored import Stored
 from .._matrix import read_columns
+from .._model.contrasts import standardised_means
 from .._model.settings import integer
 from .._types import Array
 from ._canvas import (
@@ -103,6 +105,7 @@ def heatmap(
 def blocks(
     adata: Any,
     *,
+    scale: Literal["effect_size", "mean"] | None = None,
     n_genes: int = 2,
     cmap: str = "RdBu_r",
     gene_symbols: str | None = None,
@@ -111,12 +114,17 @@ def blocks(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Draw the mean of each module in each domain.
+    """Draw how active each module is in each domain.
+
+    Modules with a ``note`` in :func:`fsplbm.get.modules` come last, and are paler.
 
     Parameters
     ----------
     adata
         An AnnData or SpatialData with a result of :func:`fsplbm.tl.coclust`.
+    scale
+        The column of :func:`fsplbm.get.blocks` to draw. The default is the effect size, by which
+        modules can be compared, and the mean for the paper flavor.
     n_genes
         How many of each module's top genes are named.
     cmap, gene_symbols, key, table_key, ax, show
@@ -126,22 +134,20 @@ def blocks(
     -------
     The axes, if the figure is not shown.
     """
+    if scale not in (None, "effect_size", "mean"):
+        raise ValueError(f"`scale` must be 'effect_size' or 'mean', not {scale!r}.")
     stored = open_result(adata, key, table_key)
     require_modules(stored)
     stored.warn_if_changed("The block means")
     order = module_order(stored)
-    means = stored.blocks.means[:, order]
+    means, norm, label = _on_scale(stored, scale)
+    means = means[:, order]
     n_domains, n_modules = means.shape
     (panel,) = panels(ax, 1, blocks_size(stored, n_genes, gene_symbols))
-    centre = 0 if stored.params["flavor"] == "tissue" else float(np.nanmean(means))
-    # Differences within the errors must not fill the colour scale, nor one module pale the rest.
-    reaches = np.abs(np.nan_to_num(means - centre)).max(axis=0)
-    reach = min(reaches.max(), 4 * np.median(reaches))
-    norm = CenteredNorm(centre, max(reach, 2 * np.nanmedian(stored.blocks.errors)))
     image = panel.imshow(
         means, cmap=cmap, norm=norm, aspect="auto", extent=(0, n_modules, n_domains, 0)
     )
-    if n_modules <= 24 and n_domains <= 30:
+    if n_modules <= 36 and n_domains <= 30:
         for (row, column), mean in np.ma.ndenumerate(np.ma.masked_invalid(means)):
             dark = np.dot(image.to_rgba(mean)[:3], [0.3, 0.6, 0.1]) < 0.5
             panel.text(
@@ -153,12 +159,31 @@ def blocks(
                 size=6.5 if n_modules > 8 else 8,
                 color="white" if dark else "black",
             )
+    if n_doubted := sum(map(bool, stored.module_notes)):
+        corner = n_modules - n_doubted, 0
+        panel.add_artist(Rectangle(corner, n_doubted, n_domains, fc="white", alpha=0.6, zorder=4))
     domains = list(range(n_domains)), np.arange(n_domains + 1)
     names = top_genes(stored, n_genes, gene_symbols)
     label_blocks(panel, stored, domains, (list(order), np.arange(n_modules + 1)), names)
     panel.set(ylabel="domain", xlabel="module")
-    add_colorbar(image, panel, f"mean {score_label(stored)}")
+    add_colorbar(image, panel, label)
     return finish([panel], ax, show)
+
+
+def _on_scale(stored: Stored, scale: str | None) -> tuple[Array, CenteredNorm, str]:
+    """The blocks' values, their colour scale and its label."""
+    is_tissue = stored.params["flavor"] == "tissue"
+    if scale == "effect_size" or (scale is None and is_tissue):
+        effects = standardised_means(stored.blocks)
+        reach = max(np.abs(np.nan_to_num(effects)).max(), 1)
+        return effects, CenteredNorm(0, reach), "effect size"
+    means = stored.blocks.means
+    centre = 0 if is_tissue else float(np.nanmean(means))
+    # Differences within the errors must not fill the colour scale, nor one module pale the rest.
+    reaches = np.abs(np.nan_to_num(means - centre)).max(axis=0)
+    reach = min(reaches.max(), 4 * np.median(reaches))
+    norm = CenteredNorm(centre, max(reach, 2 * np.nanmedian(stored.blocks.errors)))
+    return means, norm, f"mean {score_label(stored)}"
 
 
 def blocks_size(stored: Stored, n_genes: int, gene_symbols: str | None) -> tuple[float, float]:

@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from .. import get
 from .._adata import colours, gather
 from .._adata.stored import Stored
+from .._model.contrasts import standardised_means
 from .._types import Array
 from ._text import tallest, widest, wrapped
 
@@ -117,20 +118,27 @@ def module_colours(stored: Stored) -> list[Any]:
 
 
 def module_order(stored: Stored) -> Array:
-    """Modules by the domain where they peak, so that the active blocks form a staircase."""
-    means = np.nan_to_num(stored.blocks.means)
-    means = means - means.mean(axis=0)
-    return np.lexsort((-means.max(axis=0), means.argmax(axis=0)))
+    """Modules by the domain where they peak, so that the active blocks form a staircase.
+
+    Those that are no programme come last.
+    """
+    effects = np.nan_to_num(standardised_means(stored.blocks))
+    doubted = list(map(bool, stored.module_notes))
+    return np.lexsort((-effects.max(axis=0), effects.argmax(axis=0), doubted))
 
 
 def top_genes(stored: Stored, count: int, gene_symbols: str | None) -> dict[str, str]:
-    """Each module's heaviest genes as one line of text, by module name."""
+    """Each module's heaviest genes as one line of text, by module name, with any doubt of it."""
     if count == 0 or not stored.record["n_modules"]:
         return {}
     genes = get.module_genes(
         stored.adata, n_genes=count, gene_symbols=gene_symbols, key=stored.slots.key
     )
-    return {name: ", ".join(part["gene"]) for name, part in genes.groupby("module")}
+    notes = dict(zip(stored.module_names, stored.module_notes, strict=True))
+    return {
+        name: ", ".join(part["gene"]) + (f" ({notes[name]})" if notes[name] else "")
+        for name, part in genes.groupby("module")
+    }
 
 
 def score_label(stored: Stored) -> str:

@@ -2,7 +2,8 @@
 
 import re
 import textwrap
-from typing import Any
+from itertools import compress
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,6 +18,7 @@ def enrichment(
     adata: Any,
     modules: Any = None,
     *,
+    of: Literal["modules", "domains"] | None = None,
     n_terms: int = 3,
     max_p_adjusted: float = 0.05,
     cmap: str = "viridis_r",
@@ -25,16 +27,19 @@ def enrichment(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Draw the modules' most significant gene sets: colour is significance, and size is overlap.
+    """Draw the best gene sets of modules or domains: colour is significance, and size is overlap.
 
     Parameters
     ----------
     adata
         An AnnData or SpatialData with a result of :func:`fsplbm.tl.enrich`.
     modules
-        The module or modules to draw; by default all that have a significant set.
+        The modules to draw, or the domains; by default all that have a significant set, but for
+        modules with a ``note`` in :func:`fsplbm.get.modules`.
+    of
+        As in :func:`fsplbm.get.enrichment`.
     n_terms
-        How many sets to take from each module.
+        How many sets to take from each.
     max_p_adjusted
         Sets with a larger corrected p-value get no dot.
     cmap, key, table_key, ax, show
@@ -45,18 +50,24 @@ def enrichment(
     The axes, if the figure is not shown.
     """
     stored = open_result(adata, key, table_key)
-    require_modules(stored)
-    table = get.enrichment(stored.adata, max_p_adjusted=max_p_adjusted, key=key)
+    if of != "domains" and "domain_enrichment" not in stored.record:
+        require_modules(stored)
+    table = get.enrichment(stored.adata, of=of, max_p_adjusted=max_p_adjusted, key=key)
+    kind = "domain" if "domain" in table else "module"
     if modules is not None:
-        wanted = [stored.module_names[stored.module_number(module)] for module in as_list(modules)]
-        table = table[table["module"].isin(wanted)]
+        number_of = stored.domain_number if kind == "domain" else stored.module_number
+        known = stored.domain_names if kind == "domain" else stored.module_names
+        table = table[table[kind].isin([known[number_of(name)] for name in as_list(modules)])]
+    elif kind == "module":
+        doubted = table[kind].isin(list(compress(stored.module_names, stored.module_notes)))
+        table = table if doubted.all() else table[~doubted]
     if table.empty:
         raise ValueError(
             f"No gene set has a corrected p-value of {max_p_adjusted} or less. Raise "
             "`max_p_adjusted`, or test other gene sets."
         )
-    terms = list(table.groupby("module", sort=False).head(n_terms)["term"].unique())
-    names = list(table["module"].unique())
+    terms = list(table.groupby(kind, sort=False).head(n_terms)["term"].unique())
+    names = list(table[kind].unique())
     table = table[table["term"].isin(terms)]
     labels = [plain(_short(term)) for term in terms]
     width = 2.2 + 0.064 * max(map(len, labels)) + 0.3 * max(len(names), 4)
@@ -66,7 +77,7 @@ def enrichment(
 
     largest = int(table["overlap"].max())
     dots = panel.scatter(
-        table["module"].map(names.index),
+        table[kind].map(names.index),
         table["term"].map(terms.index),
         s=_area(table["overlap"], largest),
         c=-np.log10(np.maximum(table["p_adjusted"], 1e-300)),
@@ -77,7 +88,7 @@ def enrichment(
     )
     panel.set_xticks(range(len(names)), map(plain, names), size=8, rotation=90 * upright)
     panel.set_yticks(range(len(terms)), labels, size=8)
-    panel.set(xlim=(-0.6, len(names) - 0.4), ylim=(len(terms) - 0.3, -0.7), xlabel="module")
+    panel.set(xlim=(-0.6, len(names) - 0.4), ylim=(len(terms) - 0.3, -0.7), xlabel=kind)
     panel.grid(color="0.92")
     bar = panel.figure.colorbar(
         dots, cax=panel.inset_axes((1.06, 0.62, 0.4 / max(len(names), 6), 0.33))

@@ -8,12 +8,15 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgba_array
 
 from .._adata import colours, gather
+from .._adata.markers import markers_if_readable, markers_of
 from .._adata.stored import Stored
 from .._matrix import read_columns
+from .._model.settings import optional_integer
 from .._types import Array
 from ._canvas import MISSING, Legend, top_genes
 
 _SPOTS_FOR_QUANTILES = 200_000
+_MARKERS = 2
 
 
 @dataclass(frozen=True)
@@ -54,12 +57,28 @@ def module_layers(
     ]
 
 
+def with_markers(stored: Stored, count: int | None, gene_symbols: str | None) -> dict[str, str]:
+    """Legend entries, by domain name. Unless a `count` is given, they must be cheap and safe."""
+    names, count = stored.domain_names, optional_integer(count, "n_markers", 0)
+    wanted = [name for name in names if names.count(name) == 1 and (count or name.isdigit())]
+    if count is None and wanted and stored.adata.n_obs == stored.record["n_spots"]:
+        found = markers_if_readable(stored, only_in_memory=True)
+    else:
+        found = markers_of(stored) if count else None
+    if found is None:
+        return {}
+    genes = gather.gene_names(stored.adata, gene_symbols)
+    best = {name: genes[found.best(names.index(name), count or _MARKERS)] for name in wanted}
+    return {name: f"{name}: {', '.join(own)}" for name, own in best.items() if len(own)}
+
+
 def colour_by(
     stored: Stored,
     name: str,
     cmap: str = "viridis",
     layer: str | None = None,
     gene_symbols: str | None = None,
+    domain_labels: dict[str, str] | None = None,
 ) -> Layer:
     adata, slots = stored.adata, stored.slots
     column = {"domain": slots.domain, "confidence": slots.confidence}.get(name, name)
@@ -82,7 +101,9 @@ def colour_by(
         return _numbers(name, values.to_numpy(np.float64, na_value=np.nan), cmap)
     known = colours.of(adata, column, order=stored.domain_names if column == slots.domain else None)
     codes = pd.Categorical(values).codes
-    entries = [*known.items(), *([("NA", MISSING)] if (codes < 0).any() else [])]
+    labels = (domain_labels or {}) if column == slots.domain else {}
+    entries = [(labels.get(category, category), colour) for category, colour in known.items()]
+    entries += [("NA", MISSING)] if (codes < 0).any() else []
     return Layer(name, codes, Legend(entries))
 
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from .._model.settings import optional_integer
 from ._canvas import as_list, finish, open_result, panels, require_modules
 from ._gallery import Gallery, explain, most_active, title_of
-from ._layers import Layer, colour_by, module_layers
+from ._layers import Layer, colour_by, module_layers, with_markers
 from ._text import tallest
 from ._tissue import Section, sections_of
 
@@ -22,6 +22,7 @@ def spatial(
     adata: Any,
     color: str | Sequence[str] = "domain",
     *,
+    n_markers: int | None = None,
     image: bool | str = True,
     size: float = 1.0,
     alpha: float = 1.0,
@@ -48,6 +49,9 @@ def spatial(
     color
         ``"domain"``, ``"confidence"``, a column of ``obs``, a gene, or a list of these. A gene
         that was filtered out is read from ``raw``.
+    n_markers
+        How many of each domain's markers the legend gives. By default two for a domain that has
+        only a number, if the values are in memory and no spot was taken away since the fit.
     image
         Whether to draw the H&E image in ``uns["spatial"]``, if there is one, or which of them.
     size, alpha
@@ -76,7 +80,10 @@ def spatial(
     """
     stored = open_result(adata, key, table_key)
     sections = sections_of(adata, stored, image, library_id, library_key, spatial_key)
-    layers = [colour_by(stored, name, cmap, layer, gene_symbols) for name in as_list(color)]
+    names = as_list(color)
+    maps_domains = "domain" in names or stored.slots.domain in names
+    labels = with_markers(stored, n_markers, gene_symbols) if maps_domains else {}
+    layers = [colour_by(stored, name, cmap, layer, gene_symbols, labels) for name in names]
     return finish(_draw(layers, sections, ax, ncols, (3.6, 3), size, alpha), ax, show)
 
 

@@ -8,11 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._adata.stored import Stored
+from .._model.contrasts import standardised_means
 from ._blocks import blocks, blocks_size
 from ._canvas import NO_MODULES, finish, open_result
 from ._diagnostics import draw_borders, draw_criterion, has_borders
 from ._gallery import Gallery, explain, most_active, title_of
-from ._layers import Layer, colour_by, module_layers
+from ._layers import Layer, colour_by, module_layers, with_markers
 from ._text import counted, tallest, widest
 from ._tissue import Section, sections_of
 
@@ -25,6 +26,7 @@ def summary(
     adata: Any,
     *,
     annotation: str | None = None,
+    n_markers: int | None = None,
     image: bool | str = True,
     gene_symbols: str | None = None,
     library_id: Any = None,
@@ -32,7 +34,7 @@ def summary(
     table_key: str | None = None,
     show: bool | None = None,
 ) -> list[Axes] | None:
-    """Draw one page: the domains, why that many, the block means, and the clearest modules.
+    """Draw one page: the domains, why that many, the blocks, and the clearest modules.
 
     Parameters
     ----------
@@ -44,7 +46,7 @@ def summary(
     library_id
         The sections whose domains are mapped; by default all, or 24 that between them show every
         domain. Each module is mapped on the section where it is most active.
-    image, gene_symbols, key, table_key, show
+    n_markers, image, gene_symbols, key, table_key, show
         As in :func:`spatial`.
 
     Returns
@@ -55,7 +57,8 @@ def summary(
     record = stored.record
     sections = sections_of(adata, stored, image, library_id)
     shown = sections if library_id is not None else _representative(sections, stored)
-    layers = [colour_by(stored, "domain")]
+    labels = with_markers(stored, n_markers, gene_symbols)
+    layers = [colour_by(stored, "domain", domain_labels=labels)]
     if annotation or len(shown) <= _MOST_WITH_CONFIDENCE:
         layers.append(colour_by(stored, annotation or "confidence"))
     legends = np.array([layer.legend_inches for layer in layers])
@@ -156,9 +159,10 @@ def _representative(sections: list[Section], stored: Stored) -> list[Section]:
 
 
 def _clearest(stored: Stored) -> list[int]:
-    """The modules that differ most between domains, first one for each domain."""
-    means, variances = np.nan_to_num(stored.blocks.means), np.nan_to_num(stored.blocks.variances)
-    contrast = (means - means.mean(axis=0)) / np.sqrt(np.maximum(variances.mean(axis=0), 1e-30))
+    """The programmes that differ most between domains, first one for each domain."""
+    contrast = np.nan_to_num(standardised_means(stored.blocks))
     by_strength = np.argsort(-contrast.max(axis=0))
+    sound = np.array([not stored.module_notes[module] for module in by_strength], bool)
+    by_strength = by_strength[sound] if sound.any() else by_strength
     leaders = np.unique(contrast.argmax(axis=0)[by_strength], return_index=True)[1]
     return list(dict.fromkeys([*by_strength[np.sort(leaders)], *by_strength]))[:_MODULE_MAPS]
