@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import fsplbm
+from fsplbm.tl._gene_sets import read_gene_sets
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -56,6 +57,11 @@ def _read(name, folder):
     adata = anndata.read_h5ad(Path(os.environ["FSPLBM_DATA"]) / folder / f"{name}.h5ad")
     adata = adata[:, np.ravel((adata.X > 0).sum(axis=0)) >= 10]
     return adata[np.ravel(adata.X.sum(axis=1)) > 0].copy()
+
+
+def go_terms():
+    folder = Path(os.environ["FSPLBM_DATA"]) / "genesets"
+    return read_gene_sets(folder / "GO_Biological_Process_2021.gmt")
 
 
 def draw(adata, seed):

@@ -1,49 +1,85 @@
-"""GO terms under each background, with the modules as found and with their genes shuffled."""
-
-import os
-from pathlib import Path
+"""GO terms of the DLPFC's modules: the known ones, those left by chance, and beside gseapy's."""
 
 import numpy as np
+import pandas as pd
+from scipy.stats import spearmanr
 
 import fsplbm
-from fsplbm.tl._gene_sets import read_gene_sets
 
-from .common import fit, load_counts, publish
+from .common import fit, go_terms, load_counts, publish
 
-SECTIONS = ("dlpfc_151673", "dlpfc_151675")
-SHUFFLES = 10
+SECTIONS = ("dlpfc_151673", "dlpfc_151675", "dlpfc_151673_crop")
+SHUFFLES = 5
+# The four programmes that the paper names: a gene of each, and the words of its terms.
+PROGRAMMES = {
+    "Myelin": ("MBP", "myelination"),
+    "Synaptic": ("SNAP25", "synap"),
+    "Mitochondrial": ("MT-CO1", "mitochondri|respirat"),
+    "Ribosomal": ("RPLP1", "translation|ribosom"),
+}
 
 
-def shuffled(adata, rng):
-    """The same genes in modules of the same sizes, dealt out at random."""
-    adata, order = adata.copy(), np.arange(adata.n_vars)
-    members = np.flatnonzero(adata.var["fsplbm_module"].notna())
-    order[members] = rng.permutation(members)
-    adata.var_names = adata.var_names[order]
+def shuffled(adata, rng, width=20):
+    """The genes' names dealt out anew, each among the `width` that are nearest in total count."""
+    ranks = pd.Series(np.ravel(adata.X.sum(axis=0))).rank(method="first", ascending=False) - 1
+    strata, names = ranks.to_numpy() // width, np.empty(adata.n_vars, object)
+    names[np.argsort(strata)] = adata.var_names[np.lexsort((rng.random(adata.n_vars), strata))]
+    adata = adata.copy()
+    adata.var_names = names
     return adata
 
 
-def n_terms(adata, sets, background):
-    fsplbm.tl.enrich(adata, sets, background=background)
-    return len(fsplbm.get.enrichment(adata, max_p_adjusted=0.05))
+def significant(adata, sets, **options):
+    fsplbm.tl.enrich(adata, sets, **options)
+    return fsplbm.get.enrichment(adata, max_p_adjusted=0.05)
 
 
-def rows():
-    for name in SECTIONS:
-        adata, rng = load_counts(name), np.random.default_rng(0)
-        folder = Path(os.environ["FSPLBM_DATA"]) / "genesets"
-        sets = read_gene_sets(folder / "GO_Biological_Process_2021.gmt")
-        n_modules = fit(adata)["n_modules"]
-        for background in ("analysed", "modules"):
-            chance = [n_terms(shuffled(adata, rng), sets, background) for _ in range(SHUFFLES)]
-            yield {
-                "Section": name,
-                "Modules": n_modules,
-                "Background": background,
-                "Terms found": n_terms(adata, sets, background),
-                "After shuffling": f"{np.mean(chance):.1f} ({min(chance)} to {max(chance)})",
-            }
+def chance(adata, sets, method):
+    rng, n_modules = np.random.default_rng(0), adata.uns["fsplbm"]["n_modules"]
+    nulls = [significant(shuffled(adata, rng), sets, method=method) for _ in range(SHUFFLES)]
+    share = np.mean([null["module"].nunique() for null in nulls]) / n_modules
+    named = significant(adata, sets, method=method)["module"].nunique()
+    return {"Modules with a term": f"{named} of {n_modules}", "After shuffling": f"{share:.0%}"}
+
+
+def beside_gseapy(adata, sets):
+    """Spearman's correlation with GSEA's scores, over the terms that have two of MBP's module."""
+    import gseapy
+
+    module = adata.var["fsplbm_module"]["MBP"]
+    fsplbm.tl.enrich(adata, sets, min_size=15, max_size=500)
+    ours = fsplbm.get.enrichment(adata, module).query("overlap >= 2").set_index("term")
+    weights = adata.var["fsplbm_weight"] * (adata.var["fsplbm_module"] == module)
+    weights += 1e-9 * np.random.default_rng(0).random(len(weights))
+    chosen = {term: sorted(sets[term]) for term in ours.index}
+    theirs = gseapy.prerank(weights.sort_values(ascending=False), chosen, permutation_num=200)
+    scores = theirs.res2d.set_index("Term")["NES"].astype(float)
+    return spearmanr(-ours["p_value"][scores.index], scores).statistic
+
+
+def programmes(adata, sets):
+    terms = significant(adata, sets)
+    terms["rank"] = terms.groupby("module").cumcount() + 1
+    modules = fsplbm.get.modules(adata, n_genes=4).set_index("module")
+    for name, (gene, words) in PROGRAMMES.items():
+        module = adata.var["fsplbm_module"][gene]
+        own = terms[(terms["module"] == module) & terms["term"].str.contains(words)]
+        best = "none" if own.empty else f"{own['term'].iloc[0]}, ranked {own['rank'].iloc[0]}"
+        yield {
+            "Programme": name,
+            "Module of": gene,
+            "Its top genes": modules["top_genes"].get(module, ""),
+            "Its term": best,
+        }
 
 
 def main():
-    publish("backgrounds", rows())
+    sets, rows = go_terms(), []
+    for name in SECTIONS:
+        fit(adata := load_counts(name))
+        for method in ("ranked", "overlap"):
+            agreement = beside_gseapy(adata, sets) if method == "ranked" else np.nan
+            row = {"Section": name, "Method": method, **chance(adata, sets, method)}
+            rows.append(row | {"Ranks beside GSEA's": agreement})
+    publish("terms", rows)
+    publish("programmes", programmes(adata, sets))

@@ -1,6 +1,7 @@
 """Which modules are programmes, and which are leftovers or a few odd spots."""
 
 import numpy as np
+import pandas as pd
 
 from .._messages import warn
 from .._model.contrasts import separations
@@ -36,6 +37,12 @@ def _n_carrying(scores: Array) -> Array:
     fourths = (squares**2).sum(axis=0)
     counts = np.full(len(fourths), np.inf)
     return stride * np.divide(squares.sum(axis=0) ** 2, fourths, out=counts, where=fourths > 0)
+
+
+def likenesses(scores: Array) -> Array:
+    """Modules × modules: the correlation of their scores, where it is positive."""
+    some = pd.DataFrame(scores[:: len(scores) // _MOST_SPOTS_READ + 1])
+    return np.fmax(some.corr().to_numpy(), np.eye(scores.shape[1]))
 
 
 def alike_domains(blocks: Blocks) -> list[tuple[int, int]]:

@@ -8,6 +8,7 @@ from .._types import Array
 
 _TILTS = np.r_[0, np.geomspace(0.02, 400, 120)]  # for weights of at most 1
 _GROWTH = 1.4
+_OWN_LEVEL, _SUPPORTED_LEVEL = 0.05, 0.01
 
 
 def overlap_test(sets: sparse.csr_array, weights: Array) -> tuple[Array, Array]:
@@ -50,6 +51,17 @@ def ranked_test(sets: sparse.csr_array, weights: Array, strata: Array) -> tuple[
     lightest = 1 / (sets[tested] * inverse).max(axis=1).toarray().ravel()
     p_values[tested] = _tails(draws[tested], cumulants, sums[tested] - lightest / 2)
     return folds, p_values
+
+
+def with_support(own: Array, wider: Array) -> Array:
+    """P-values from a module's genes, or from those of like modules too if its own show the set.
+
+    A programme that several modules share is too thin in each to outlast the correction. Support
+    can carry it past that and no further, so sets that need none stay ahead. The factor is
+    Bonferroni's, for the two chances.
+    """
+    supported = np.where(own <= _OWN_LEVEL, np.maximum(wider, _SUPPORTED_LEVEL / len(own)), 1)
+    return np.minimum(2 * np.minimum(own, supported), 1)
 
 
 def _cumulants(weights: Array) -> Array:

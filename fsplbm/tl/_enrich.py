@@ -13,7 +13,8 @@ from scipy import sparse, stats
 from .._adata import gather
 from .._adata.markers import markers_of
 from .._adata.stored import Stored
-from .._genes.set_tests import level_strata, overlap_test, ranked_test
+from .._genes.programmes import likenesses
+from .._genes.set_tests import level_strata, overlap_test, ranked_test, with_support
 from .._messages import examples, warn
 from .._model.result import NO_MODULE
 from .._model.settings import integer, optional_integer
@@ -66,6 +67,9 @@ def enrich(
         ``"ranked"``
             Sums the weights of a set's genes, or their scores as markers, so that the leading genes
             count most. The sum is compared with that of random genes of the same expression levels.
+            A set that reaches 0.05 in a module's own genes is also tested with those of modules
+            with a like map, which can make it significant but not rank it first. With
+            ``background="modules"``, only the module's own genes count.
         ``"overlap"``
             The hypergeometric test, in which all genes of a module count alike, as do a domain's
             200 best markers.
@@ -131,9 +135,14 @@ def enrich(
         ranked = partial(ranked_test, strata=level_strata(levels))
         test = ranked if method == "ranked" else overlap_test
         rows = _module_weights(stored) if of == "modules" else _marker_weights(stored, method)
+        rows = np.array([universe.largest(row) for row in rows])
+        specific = isinstance(background, str) and background == "modules"
+        supported = of == "modules" and method == "ranked" and not specific
+        # By the weights' roots, since a shared programme rests on many genes, not on the leaders.
+        wider = likenesses(stored.scores) @ np.sqrt(rows) if supported else [None] * len(rows)
         tables = [
-            _table(*tested, universe, universe.largest(row), test).assign(module=number)
-            for number, row in enumerate(rows)
+            _table(*tested, universe, weights, test).assign(module=number)
+            for number, weights in enumerate(zip(rows, wider, strict=True))
         ]
         terms = pd.concat(tables, ignore_index=True).assign(method=method)[_NO_TERMS.columns]
     if of == "domains":
@@ -212,10 +221,12 @@ def _table(
     terms: Array,
     sets: sparse.csr_array,
     universe: Universe,
-    weights: Array,
+    own_and_wider: tuple[Array, Array | None],
     test: Callable[[sparse.csr_array, Array], tuple[Array, Array]],
 ) -> pd.DataFrame:
-    folds, p_values = test(sets, weights)
+    weights, wider = own_and_wider
+    folds, own = test(sets, weights)
+    p_values = own if wider is None else with_support(own, test(sets, wider)[1])
     shared = universe.listed(sets, weights)
     table = pd.DataFrame(
         {
@@ -229,4 +240,5 @@ def _table(
             "genes": [";".join(names) for names in shared],
         }
     )
-    return table[table["overlap"] > 0].sort_values(["p_value", "term"])
+    table = table.iloc[np.lexsort((terms.astype(str), own, p_values))]
+    return table[table["overlap"] > 0]
