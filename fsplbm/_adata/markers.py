@@ -53,6 +53,30 @@ def markers_of(stored: Stored) -> Markers:
     return score_markers(Expression(*map(by_domain, vars(sums).values())), kind)
 
 
+def levels_in_groups(stored: Stored, genes: Array, groups: Array) -> Array:
+    """Groups × the sorted `genes`, to draw: counts normalised and logged, other values averaged.
+
+    Spots of group −1 are left out. A group lies in one section, and is NaN for a gene that this
+    did not measure.
+    """
+    inside, mask = groups >= 0, np.isin(np.arange(stored.adata.n_vars), genes)
+    groups = groups[inside]
+    with start_workers(None) as workers:
+        values = gather.matrix_of(stored.adata, stored.params.get("layer"))
+        matrix = Matrix(open_source(values, workers)).among(inside).then(ZeroForMissing())
+        sums = matrix.sums(groups, mask)
+        if np.array_equal(sums, np.abs(np.round(sums))):
+            depths = matrix.dot(np.ones((len(mask), 1), np.float32))[:, 0]
+            totals = np.maximum(np.bincount(groups, depths), 1)
+            levels = np.log1p(sums * (depths.mean() / totals)[:, None])
+        else:
+            levels = sums / np.bincount(groups)[:, None]
+    panels, measured = _panels(stored)
+    panel_of = np.empty(len(levels), np.intp)
+    panel_of[groups] = panels[inside]
+    return np.where(measured[:, genes][panel_of], levels, np.nan)
+
+
 def _panels(stored: Stored) -> tuple[Array, Array]:
     """Each spot's panel, and the genes of each panel."""
     adata, measured = stored.adata, stored.measured

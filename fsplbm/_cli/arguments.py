@@ -77,8 +77,9 @@ def parser() -> argparse.ArgumentParser:
     add("--random-state", type=int, default=0, metavar="SEED", help="default: 0")
     add("--n-jobs", type=int, metavar="N", help="threads; default: all cores")
 
-    add = parser.add_argument_group("naming the modules").add_argument
-    add("--gene-sets", type=Path, metavar="GMT", help="gene sets to test each module for")
+    add = parser.add_argument_group("naming the domains and modules").add_argument
+    add("--gene-sets", type=Path, metavar="GMT", help="gene sets to test modules and domains for")
+    add("--marker-sets", type=Path, metavar="GMT", help="lists of markers to name the domains by")
     add("--gene-symbols", metavar="COLUMN", help="the var column to name the genes by")
 
     add = parser.add_argument_group("comparing conditions").add_argument

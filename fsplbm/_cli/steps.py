@@ -37,10 +37,14 @@ def run(options: Namespace, warnings_so_far: Callable[[], list[str]]) -> None:
     options.out = options.out.expanduser()
     given = options.input[0] if len(options.input) == 1 else options.input
     paths, facts = list_sections(given) if given else ({}, None)
-    others = [*(options.known_labels or []), *filter(None, [options.gene_sets])]
+    others = [
+        *(options.known_labels or []),
+        *filter(None, [options.gene_sets, options.marker_sets]),
+    ]
     _protect([*options.input, *paths.values(), *others], options.out)
     destination.check_writable(options.out)
     gene_sets = options.gene_sets and read_gene_sets(options.gene_sets)
+    marker_sets = options.marker_sets and read_gene_sets(options.marker_sets)
 
     if given:
         adata = fsplbm.io.read(given, bin_size=options.bin_size, table_key=options.table_key)
@@ -76,6 +80,10 @@ def run(options: Namespace, warnings_so_far: Callable[[], list[str]]) -> None:
     if gene_sets:
         with _optional("The gene sets were not tested"):
             fsplbm.tl.enrich(adata, gene_sets, gene_symbols=options.gene_symbols)
+            fsplbm.tl.enrich(adata, gene_sets, of="domains", gene_symbols=options.gene_symbols)
+    if marker_sets:
+        with _optional("The domains were not named"):
+            fsplbm.tl.annotate(adata, marker_sets, gene_symbols=options.gene_symbols)
     if options.condition_key:
         _compare(adata, options)
     _save(adata, options, warnings_so_far())

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ... import get
+from ...get._genes import marker_table
 
 if TYPE_CHECKING:
     from .result import Result
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 _SIGNIFICANT = 0.05
 _FEWEST_ROWS, _MOST_ROWS = 3, 25  # of each group, in a sheet of tests
 _MOST_GENES = 10_000
+_MOST_MARKERS = 100
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,11 @@ def _changed_genes(table: pd.DataFrame) -> pd.DataFrame:
     return table[best | (found & (found.cumsum() <= _MOST_GENES))]
 
 
+def _markers(result: Result) -> pd.DataFrame:
+    assert result.markers is not None
+    return marker_table(result.stored, result.markers, None, result.gene_symbols)
+
+
 def _proportions(result: Result) -> pd.DataFrame:
     counts = get.proportions(result.container, result.library_key, normalize=None, **result.where)
     shares = counts.div(counts.sum(axis=1), axis=0)
@@ -48,6 +55,21 @@ def _proportions(result: Result) -> pd.DataFrame:
 
 
 TABLES = {
+    "markers": Table(
+        f"The genes that mark each domain, the best first, up to {_MOST_MARKERS} of each.",
+        _markers,
+        applies=lambda r: r.markers is not None,
+        for_sheet=lambda table: table.groupby("domain", sort=False).head(_MOST_MARKERS),
+    ),
+    "annotation": Table(
+        "How well each list of markers fits each domain, and which gave it its name.",
+        lambda r: get.annotation(r.container, **r.where),
+        applies=lambda r: "annotation" in r.stored.record,
+    ),
+    "module_summary": Table(
+        "Each module's top genes, strength, stability, most active domain and best term.",
+        lambda r: get.modules(r.container, gene_symbols=r.gene_symbols, **r.where),
+    ),
     "modules": Table(
         "The genes of each module, the most typical first.",
         lambda r: get.module_genes(r.container, gene_symbols=r.gene_symbols, **r.where),
@@ -61,6 +83,12 @@ TABLES = {
         lambda r: get.enrichment(r.container, **r.where),
         applies=lambda r: "enrichment" in r.stored.record,
         for_sheet=lambda table: best_tests(table, "module"),
+    ),
+    "domain_enrichment": Table(
+        f"Each domain's {_FEWEST_ROWS} best terms, and up to {_MOST_ROWS} if they are significant.",
+        lambda r: get.enrichment(r.container, of="domains", **r.where),
+        applies=lambda r: "domain_enrichment" in r.stored.record,
+        for_sheet=lambda table: best_tests(table, "domain"),
     ),
     "comparison": Table(
         "Changes between conditions, in the domains' shares and in the modules' activity.",

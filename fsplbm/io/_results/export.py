@@ -60,8 +60,9 @@ def export(
     Returns
     -------
     None. The folder holds ``result.h5ad``, ``report.html``, ``summary.png``, ``tables.xlsx``,
-    ``domains.csv``, ``modules.csv`` and ``blocks.csv``, and the tables of any enrichment or
-    comparison. ``viewers/`` has each section's files for Loupe Browser, Xenium Explorer and QuPath.
+    ``domains.csv``, ``markers.csv``, ``modules.csv``, ``module_summary.csv`` and ``blocks.csv``,
+    and the tables of any names, enrichment or comparison.
+    ``viewers/`` has each section's files for Loupe Browser, Xenium Explorer and QuPath.
     """
     result = Result(adata, key, table_key, gene_symbols)
     folder = Path(folder).expanduser()

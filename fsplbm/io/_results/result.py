@@ -9,7 +9,10 @@ from matplotlib.colors import to_hex
 
 from ... import get
 from ..._adata import colours, gather
+from ..._adata.markers import markers_if_readable
 from ..._adata.stored import Stored
+from ..._genes.markers import Markers
+from ..._messages import warn
 from ..._types import Array
 from ...get._places import points_of, spots_by_section
 from .._sections import as_text, original_barcodes
@@ -47,6 +50,14 @@ class Result:
         if name not in self._tables:
             self._tables[name] = TABLES[name].make(self)
         return self._tables[name]
+
+    @cached_property
+    def markers(self) -> Markers | None:
+        try:
+            return markers_if_readable(self.stored)
+        except (OSError, MemoryError) as error:  # the other files do not need the values
+            warn(f"The markers are left out, as the values could not be read: {error}")
+            return None
 
     def barcodes(self, section: str) -> pa.Array:
         if section not in self._barcodes:

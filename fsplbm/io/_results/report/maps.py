@@ -11,6 +11,7 @@ import pandas as pd
 from PIL import Image
 from scipy import sparse
 
+from ...._adata.markers import levels_in_groups
 from ...._outlines import bounds, find_lattice, spacing_of
 from ...._types import Array
 from ....get._places import picture_under
@@ -20,6 +21,7 @@ from ..result import Result
 SHADES = 64  # of a module's score; one more stands for "not measured"
 _MOST_MARKS = 1_500_000
 _MOST_SCORES = 4_000_000
+_MOST_GENE_VALUES = 2_000_000
 _MOST_IMAGE_PIXELS = 6_000_000
 _MOST_STEPS = 65_000  # across a section, so that a place fits into 32 bits
 
@@ -172,3 +174,23 @@ def describe(
     for section, own in zip(sections, means[1:], strict=True):
         section["shades"] = _shades(own, limits)
     return sections, shown, limits
+
+
+def describe_genes(
+    maps: list[SectionMap], genes: Array, detail: float
+) -> tuple[list[dict[str, Any]], Array]:
+    """What each section needs to draw the sorted `genes`, and their colour scales."""
+    if not maps or not len(genes):
+        return [{} for _ in maps], np.zeros((2, 0))
+    stored, n_spots = maps[0].result.stored, sum(len(each.spots) for each in maps)
+    most = detail * min(_MOST_MARKS, _MOST_GENE_VALUES / len(genes)) / n_spots
+    marks = [each.marks(most * len(each.spots)) for each in maps]
+    starts = np.cumsum([0, *(len(own.spots) for own in marks)])
+    groups = np.full(stored.adata.n_obs, -1)
+    for each, own, start in zip(maps, marks, starts, strict=False):
+        groups[each.spots] = start + own.mark_of
+    levels = levels_in_groups(stored, genes, groups)
+    limits = _limits(levels)
+    parts = zip(marks, np.split(levels, starts[1:-1]), strict=True)
+    described = [{"geneMarks": own.places, "genes": _shades(part, limits)} for own, part in parts]
+    return described, limits

@@ -15,6 +15,10 @@ _MODELS = {
     "of Cai, Chen, Fang and Lin",
     "paper": "the fused spatial latent block model of Cai, Chen, Fang and Lin",
 }
+_SET_TESTS = (
+    "over-representation of gene sets by the hypergeometric test",
+    "gene sets by their genes’ summed weights, against random genes of like expression",
+)
 _GRAPHS = {"hexagonal": "a hexagonal lattice", "square": "a square lattice"}
 
 
@@ -62,13 +66,27 @@ def paragraph(result: Result) -> str:
     sentences += [_space(result)]
     if "random_state" in params:
         sentences += [f"The random seed was {params['random_state']}."]
-    if "enrichment" in record:
-        sentences += [
-            "Modules were tested for over-representation of gene sets by the hypergeometric test, "
-            "with Benjamini–Hochberg correction within each module."
-        ]
+    sentences += _genes(result)
     sentences += [_comparison(name, record[name]) for name in COMPARISONS if name in record]
     return " ".join(sentences)
+
+
+def _genes(result: Result) -> list[str]:
+    stored, sentences = result.stored, []
+    if result.markers is not None:
+        sentences += [
+            "Markers were ranked by Cohen’s d against all other spots, times specificity."
+        ]
+    if "annotation" in stored.record:
+        sentences += ["Domains were named after the given list of markers that stood out in each."]
+    for name, kind in (("enrichment", "module"), ("domain_enrichment", "domain")):
+        if name in stored.record:
+            ranked = "ranked" in set(getattr(stored, name).get("method", ()))
+            sentences += [
+                f"{kind.capitalize()}s were tested for {_SET_TESTS[ranked]}, with "
+                f"Benjamini–Hochberg correction within each {kind}."
+            ]
+    return sentences
 
 
 def _comparison(name: str, comparison: dict[str, Any]) -> str:

@@ -8,22 +8,20 @@ from typing import Any
 
 import jinja2
 import numpy as np
-import pandas as pd
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
-from ...._adata import gather
 from ...._adata.stored import COMPARISONS
+from ....pl._canvas import module_order
 from ..._sections import reading_warnings
 from ..result import Result
-from . import cohort, maps, methods
+from . import cohort, genes, maps, methods
 from .levels import levels_of
 
 # Mail adds a third, and many servers stop at 10 MB.
 MOST_BYTES = 7_400_000
 _LEAST_DETAIL = 0.01
-_MOST_GENES = 500
-_MOST_TERMS = 15
+_MACROS = ("cohort.html", "genes.html")
 _MOST_TESTS = 300
 _SIGNIFICANT = 0.05
 
@@ -37,24 +35,32 @@ def write_report(result: Result, notes: list[str], path: Path) -> None:
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
     environment.filters |= {"number": _number, "counted": methods.counted, "heat": _heat}
-    macros = files(__package__).joinpath("cohort.html").read_text("utf-8")
-    template = environment.from_string(macros.rstrip() + "\n" + page)
+    macros = [files(__package__).joinpath(name).read_text("utf-8").rstrip() for name in _MACROS]
+    template = environment.from_string("\n".join([*macros, page]))
+    mapped = sorted(set().union(*genes.mapped_markers(result)))
+    described = genes.domains(result, mapped)
     content = _content(result, notes) | {
+        "described": described,
         "script": script,
         "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         "style": style,
     }
     sections, detail = maps.section_maps(result), 1.0
     while True:
-        html = template.render(content, data=_data(result, sections, detail)).encode()
+        data = _data(result, sections, mapped, detail) | {"hints": genes.hints(described)}
+        html = template.render(content, data=data).encode()
         if len(html) <= MOST_BYTES or detail < _LEAST_DETAIL:
             break
         detail *= 0.8 * MOST_BYTES / len(html)
     path.write_bytes(html)
 
 
-def _data(result: Result, sections: list[maps.SectionMap], detail: float) -> dict[str, Any]:
+def _data(
+    result: Result, sections: list[maps.SectionMap], mapped: list[int], detail: float
+) -> dict[str, Any]:
     described, shown, limits = maps.describe(sections, result.stored.record["n_modules"], detail)
+    gene_maps, gene_limits = maps.describe_genes(sections, np.array(mapped, int), detail)
+    described = [section | own for section, own in zip(described, gene_maps, strict=True)]
     levels: list[dict[str, Any]] = []
     if shown:
         levels, classes = levels_of(result, np.concatenate(shown))
@@ -66,6 +72,7 @@ def _data(result: Result, sections: list[maps.SectionMap], detail: float) -> dic
         "sections": described,
         "levels": levels,
         "limits": limits.T.tolist(),
+        "geneLimits": gene_limits.T.tolist(),
         "ramp": [*map(to_hex, ramp), "#d3d3d3"],
     }
 
@@ -80,8 +87,7 @@ def _content(result: Result, notes: list[str]) -> dict[str, Any]:
         warnings += [
             "The data was subset or joined after the fit, which the tables still describe."
         ]
-    means = stored.blocks.means
-    contrasts = means - pd.DataFrame(means).mean().to_numpy()
+    modules = genes.modules(result)
     return {
         "section_names": list(result.sections),
         "n_spots": result.adata.n_obs,
@@ -92,10 +98,10 @@ def _content(result: Result, notes: list[str]) -> dict[str, Any]:
             if size
         ],
         "palette": result.palette,
-        "modules": _modules(result),
+        "modules": modules,
+        "by_peak": [modules[number] for number in module_order(stored)],
         "fitted_domains": stored.domain_names,
-        "contrasts": contrasts.T,
-        "reach": np.quantile(np.nan_to_num(np.abs(contrasts)), 0.95) if contrasts.size else 0,
+        "has_values": result.markers is not None,
         "score_unit": "SD" if stored.params["flavor"] == "tissue" else "expression",
         "has_terms": "enrichment" in result.table_names,
         "proportions": _proportions(result),
@@ -106,30 +112,6 @@ def _content(result: Result, notes: list[str]) -> dict[str, Any]:
         "methods": methods.paragraph(result),
         "settings": methods.settings(result),
     }
-
-
-def _modules(result: Result) -> list[dict[str, Any]]:
-    """By number, since the user may have given two the same name."""
-    stored = result.stored
-    names = gather.gene_names(result.adata, result.gene_symbols)
-    modules = []
-    for number, name in enumerate(stored.module_names):
-        genes = np.flatnonzero(stored.genes.modules == number)
-        genes = genes[np.argsort(-stored.genes.weights[genes], kind="stable")]
-        terms = []
-        if "enrichment" in result.table_names:
-            table = stored.enrichment
-            table = table[(table["module"] == number) & (table["p_adjusted"] <= _SIGNIFICANT)]
-            terms = table.head(_MOST_TERMS).to_dict("records")
-        modules.append(
-            {
-                "name": name,
-                "n_genes": len(genes),
-                "genes": list(names[genes[:_MOST_GENES]]),
-                "terms": terms,
-            }
-        )
-    return modules
 
 
 def _proportions(result: Result) -> list[dict[str, Any]]:
@@ -174,8 +156,6 @@ def _number(value: float, form: str = "z.2f") -> str:
     return format(value, form).replace("-", "−") if np.isfinite(value) else "–"
 
 
-def _heat(value: float, reach: float) -> str:
-    # Saturating, so that one extreme block does not bleach the rest.
-    return to_hex(
-        colormaps["RdBu_r"](0.5 + 0.3 * np.tanh(2.5 * np.nan_to_num(value) / (reach or 1)))
-    )
+def _heat(effect: float) -> str:
+    # Saturating, so that the darkest cell can still be read.
+    return to_hex(colormaps["RdBu_r"](0.5 + 0.36 * np.tanh(np.nan_to_num(effect) / 1.5)))

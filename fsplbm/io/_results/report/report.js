@@ -6,7 +6,8 @@ const all = (selector) => [...document.querySelectorAll(selector)];
 const data = JSON.parse($("data").textContent);
 const canvas = $("map");
 const RESULT = data.levels.findIndex((level) => level.isResult);
-const state = { section: 0, level: RESULT, domain: null, module: null };
+const state = { section: 0, level: RESULT, domain: null, module: null, gene: null };
+const hints = new Map(data.hints);
 const view = { x: 0, y: 0, zoom: 1 }; // the centre, in the data's coordinates
 const loaded = new Map();
 const overlay = document.createElement("canvas");
@@ -56,32 +57,35 @@ function pixelOf(hex, alpha = 255) {
 async function update(change) {
   Object.assign(state, change);
   const wanted = JSON.stringify(state);
-  all(".module").forEach((panel, number) => (panel.hidden = number !== state.module));
-  for (const button of all("[data-module]")) {
-    button.setAttribute("aria-pressed", Number(button.dataset.module) === state.module);
-  }
+  showPanels();
   if (!canvas) return;
   const [section, level] = [data.sections[state.section], data.levels[state.level]];
-  const isModule = state.module !== null;
+  const [isModule, isGene] = [state.module !== null, state.gene !== null];
+  const isShaded = isModule || isGene;
+  const [places, packed] = isGene
+    ? [section.geneMarks, section.genes[state.gene]]
+    : isModule
+      ? [section.moduleMarks ?? section.domainMarks, section.shades[state.module]]
+      : [section.domainMarks, section.classes];
   document.body.setAttribute("aria-busy", true);
   const [marks, stored, image] = await Promise.all([
-    once((isModule && section.moduleMarks) || section.domainMarks, loadMarks),
-    once(isModule ? section.shades[state.module] : section.classes, unpack),
+    once(places, loadMarks),
+    once(packed, unpack),
     section.image && once(section.image, loadImage),
   ]);
   if (wanted !== JSON.stringify(state)) return; // a later click has taken over
-  const values = isModule ? stored : stored.map((kind) => level.ofClass[kind]);
-  const colours = isModule
+  const values = isShaded ? stored : stored.map((kind) => level.ofClass[kind]);
+  const colours = isShaded
     ? data.ramp.map((hex) => pixelOf(hex))
     : level.colours.map((hex, k) => pixelOf(hex, state.domain === null || state.domain === k ? 255 : 28));
   shown = { marks, values, colours, image };
-  if (!isModule) showLegend(level, values);
-  else all("#legend button").forEach((button) => button.setAttribute("aria-pressed", false));
+  if (!isShaded) showLegend(level, values);
   $("count").textContent = level.names.length + (level.isResult ? " (the result)" : " (preview)");
   $("caption").textContent = [
     isModule && "Click the module again to return to the domains.",
-    !isModule && !level.isResult && "A preview from the stored path, before smoothing. The tables describe the result.",
-    !isModule && level.isResult && "Click a domain to see it alone, or a module for its map and genes.",
+    isGene && "Click the marker again to return to its domain.",
+    !isShaded && !level.isResult && "A preview from the stored path, before smoothing. The tables describe the result.",
+    !isShaded && level.isResult && "Click a domain for its markers, or a module for its map and genes.",
     image && "Lower the opacity to see the tissue beneath.",
     "Drag to move; scroll or double-click to zoom.",
     marks.merged && "To keep this file small, each square stands for several spots.",
@@ -89,19 +93,39 @@ async function update(change) {
   redraw();
 }
 
+function showPanels() {
+  // A preview's domains are not those that the panels describe.
+  const names = canvas ? data.levels[RESULT].names : all("#legend b").map((name) => name.textContent);
+  const chosen = state.level === RESULT ? names[state.domain] : undefined;
+  all(".domain").forEach((panel) => (panel.hidden = panel.dataset.name !== chosen));
+  all(".module").forEach((panel, number) => (panel.hidden = number !== state.module));
+  all("[data-scale]").forEach((scale) => (scale.hidden = Number(scale.dataset.scale) !== state.gene));
+  all("#legend button").forEach((button, k) => button.setAttribute("aria-pressed", state.domain === k));
+  for (const kind of ["module", "gene"]) {
+    for (const button of all(`[data-${kind}]`)) {
+      button.setAttribute("aria-pressed", Number(button.dataset[kind]) === state[kind]);
+    }
+  }
+}
+
+function chooseDomain(k) {
+  update({ module: null, gene: null, domain: state.domain === k && state.gene === null ? null : k });
+}
+
 function showLegend(level, values) {
   const sizes = level.names.map(() => 0);
   for (const value of values) sizes[value]++;
   const hadFocus = all("#legend button").indexOf(document.activeElement);
   $("legend").replaceChildren(...level.names.map((name, k) => {
-    const [button, swatch, share] = ["button", "i", "small"].map((tag) => document.createElement(tag));
+    const [button, swatch, title, share] = ["button", "i", "b", "small"].map((tag) => document.createElement(tag));
     const percent = (100 * sizes[k]) / values.length;
     swatch.className = "swatch";
     swatch.style.background = level.colours[k];
     share.textContent = percent > 0 && percent < 1 ? "(<1%)" : `(${percent.toFixed(0)}%)`;
-    button.append(swatch, `${name} `, share);
+    title.textContent = name;
+    button.append(swatch, title, ` ${(level.isResult && hints.get(name)) || ""} `, share);
     button.setAttribute("aria-pressed", state.domain === k);
-    button.onclick = () => update({ module: null, domain: state.domain === k ? null : k });
+    button.onclick = () => chooseDomain(k);
     return button;
   }));
   $("legend").children[hadFocus]?.focus();
@@ -190,10 +214,16 @@ function showWhole() {
   Object.assign(view, { x: x + width / 2, y: y + height / 2, zoom: 1 });
 }
 
-function showTip({ offsetX, offsetY }) {
+// The domain under the pointer plus one, or nothing where there is none or they are not drawn.
+function domainAt({ offsetX, offsetY }) {
+  if (state.module !== null || state.gene !== null) return undefined;
   const ratio = canvas.width / canvas.clientWidth;
-  const value = valueAt?.[Math.floor(offsetY * ratio) * canvas.width + Math.floor(offsetX * ratio)];
-  $("tip").hidden = !value || state.module !== null;
+  return valueAt?.[Math.floor(offsetY * ratio) * canvas.width + Math.floor(offsetX * ratio)];
+}
+
+function showTip({ offsetX, offsetY }) {
+  const value = domainAt({ offsetX, offsetY });
+  $("tip").hidden = !value;
   $("tip").textContent = data.levels[state.level].names[value - 1] ?? "";
   Object.assign($("tip").style, { left: `${offsetX + 14}px`, top: `${offsetY - 24}px` });
 }
@@ -201,14 +231,26 @@ function showTip({ offsetX, offsetY }) {
 for (const button of all("[data-module]")) {
   button.onclick = () => {
     const number = Number(button.dataset.module);
-    update({ module: state.module === number ? null : number, domain: null });
+    update({ module: state.module === number ? null : number, domain: null, gene: null });
     $("viewer").scrollIntoView({ block: "nearest" });
   };
 }
+for (const button of all("[data-gene]")) {
+  const number = Number(button.dataset.gene);
+  button.onclick = () => update({ gene: state.gene === number ? null : number });
+}
+all("#legend button").forEach((button, k) => (button.onclick = () => chooseDomain(k)));
 
 if (canvas) {
-  let grip = null;
+  let [grip, pressed, beforeClick] = [null, null, null];
+  canvas.onclick = (event) => {
+    if (event.detail > 1) return;
+    beforeClick = state.domain;
+    const dragged = Math.hypot(event.clientX - pressed.clientX, event.clientY - pressed.clientY) > 4;
+    if (!dragged && domainAt(event)) chooseDomain(domainAt(event) - 1);
+  };
   canvas.onpointerdown = (event) => {
+    pressed = event;
     grip = { x: view.x + event.clientX / scale(), y: view.y + event.clientY / scale() };
     canvas.setPointerCapture(event.pointerId);
   };
@@ -219,7 +261,10 @@ if (canvas) {
   };
   canvas.onlostpointercapture = () => (grip = null);
   canvas.onpointerleave = () => ($("tip").hidden = true);
-  canvas.ondblclick = (event) => zoomBy(2, event);
+  canvas.ondblclick = (event) => {
+    update({ domain: beforeClick }); // its first click was not meant to choose
+    zoomBy(2, event);
+  };
   canvas.onwheel = (event) => {
     event.preventDefault();
     zoomBy(2 ** (-event.deltaY / (event.deltaMode ? 10 : 300)), event);
@@ -231,7 +276,7 @@ if (canvas) {
     redraw();
   };
   $("opacity").oninput = window.onresize = redraw;
-  $("level").oninput = () => update({ level: Number($("level").value), module: null, domain: null });
+  $("level").oninput = () => update({ level: Number($("level").value), module: null, domain: null, gene: null });
   $("section").onchange = () => {
     state.section = $("section").selectedIndex;
     showWhole();
