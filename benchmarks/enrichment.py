@@ -1,4 +1,4 @@
-"""GO terms of the DLPFC's modules: the known ones, those left by chance, and beside gseapy's."""
+"""GO terms of the DLPFC's modules: the known ones, those left by chance, and beside decoupler's."""
 
 import numpy as np
 import pandas as pd
@@ -42,19 +42,18 @@ def chance(adata, sets, method):
     return {"Modules with a term": f"{named} of {n_modules}", "After shuffling": f"{share:.0%}"}
 
 
-def beside_gseapy(adata, sets):
-    """Spearman's correlation with GSEA's scores, over the terms that have two of MBP's module."""
-    import gseapy
+def beside_decoupler(adata, sets):
+    """Spearman's correlation with its linear model, over the terms with a gene of MBP's module."""
+    import decoupler
 
     module = adata.var["fsplbm_module"]["MBP"]
     fsplbm.tl.enrich(adata, sets, min_size=15, max_size=500)
-    ours = fsplbm.get.enrichment(adata, module).query("overlap >= 2").set_index("term")
+    ours = fsplbm.get.enrichment(adata, module).set_index("term")
     weights = adata.var["fsplbm_weight"] * (adata.var["fsplbm_module"] == module)
-    weights += 1e-9 * np.random.default_rng(0).random(len(weights))
-    chosen = {term: sorted(sets[term]) for term in ours.index}
-    theirs = gseapy.prerank(weights.sort_values(ascending=False), chosen, permutation_num=200)
-    scores = theirs.res2d.set_index("Term")["NES"].astype(float)
-    return spearmanr(-ours["p_value"][scores.index], scores).statistic
+    pairs = [(term, gene) for term in ours.index for gene in sets[term]]
+    net = pd.DataFrame(pairs, columns=["source", "target"])
+    theirs = decoupler.mt.ulm(weights.to_frame().T, net, empty=False)[0].iloc[0]
+    return spearmanr(-np.arange(len(ours)), theirs[ours.index]).statistic
 
 
 def programmes(adata, sets):
@@ -78,8 +77,8 @@ def main():
     for name in SECTIONS:
         fit(adata := load_counts(name))
         for method in ("ranked", "overlap"):
-            agreement = beside_gseapy(adata, sets) if method == "ranked" else np.nan
+            agreement = beside_decoupler(adata, sets) if method == "ranked" else np.nan
             row = {"Section": name, "Method": method, **chance(adata, sets, method)}
-            rows.append(row | {"Ranks beside GSEA's": agreement})
+            rows.append(row | {"Ranks beside decoupler's": agreement})
     publish("terms", rows)
     publish("programmes", programmes(adata, sets))

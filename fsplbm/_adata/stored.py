@@ -76,7 +76,9 @@ class Stored:
             return False
         # Earlier results have no stamp, but one fit cannot have more distinct spots than it had.
         fitted = np.isfinite(np.asarray(obsm[self.slots.domain_path])[:, 0])
-        rows = np.hstack([self.posterior, np.nan_to_num(self.scores)])[fitted]
+        patterns = self._optional("obsm", self.slots.patterns)
+        own = np.nan_to_num(self.scores if patterns is None else patterns)
+        rows = np.hstack([self.posterior, own])[fitted]
         return pd.util.hash_pandas_object(pd.DataFrame(rows), False).nunique() > record["n_spots"]
 
     def _slot(self, where: str, name: str) -> Any:

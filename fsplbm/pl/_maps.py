@@ -196,5 +196,7 @@ def _draw_grid(
             title = title_of(layer, section, max(room, 1.2), font)
         panel.set_title(title, size=font)
         if explained:
+            if ax is None and not layer.is_numeric:  # or the layout underrates a wide legend
+                panel.set_anchor("E")
             explain(layer, panel)
     return axes

@@ -37,9 +37,9 @@ def annotate(
 
     A list fits a domain if at least two of its genes are among the domain's markers, and they
     score far higher than random genes do. A list of one gene, or on a very small panel, fits if
-    half its genes are among the five best markers. Of the lists that fit, that with the highest
-    mean score gives the name, unless the next is within a fifth of it. Several domains may get the
-    same name.
+    half its genes are among the five best markers, and any list does if all its genes are markers,
+    half as good as those five on average. Of the lists that fit, that with the highest mean score
+    gives the name, unless the next is within a fifth of it. Several domains may get the same name.
 
     Parameters
     ----------
@@ -98,19 +98,24 @@ def annotate(
 
 def _evidence(sets: dict[str, set[str]], universe: Universe, scores: Any) -> pd.DataFrame:
     members, parts = universe.matrix(sets), []
+    strata = np.zeros(len(universe.names), int)
     n_listed, n_measured = np.array(list(map(len, sets.values()))), members.sum(axis=1)
     for domain, own in enumerate(scores):
         best = np.argsort(-own, kind="stable")[:_BEST]
         found = universe.listed(members, own)
+        means, p_values = members @ own / n_measured, ranked_test(members, own, strata)[1]
+        # Where much of a panel marks the domain, no short list outlasts the correction.
+        whole = (members @ (own > 0) == n_measured) & (n_measured > n_listed / 2)
+        whole &= (means >= own[best].mean() / 2) & (p_values <= _RATE)
         part = {
             "domain": domain,
             "name": list(sets),
-            "score": members @ own / n_measured,
+            "score": means,
             "n_markers": list(map(len, found)),
             "n_genes": n_measured,
-            "p_value": ranked_test(members, own, np.zeros(len(own), int))[1],
+            "p_value": p_values,
             "genes": [";".join(genes) for genes in found],
-            "leads": members[:, best] @ (own[best] > 0) >= n_listed / 2,
+            "leads": whole | (members[:, best] @ (own[best] > 0) >= n_listed / 2),
             "weighty": members @ own >= _LEAST_SHARE * own[best].sum(),
         }
         parts.append(pd.DataFrame(part))

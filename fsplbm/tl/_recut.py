@@ -33,7 +33,8 @@ def recut(
     ----------
     adata
         An AnnData or SpatialData with a result of :func:`coclust`. It may have been saved,
-        reloaded or reordered, but not subset.
+        reloaded or reordered. It needs all its spots, and but for new domains in the tissue
+        flavor, all its genes.
     n_domains, n_modules
         The new numbers, up to the fit's `max_domains` and `max_modules`. If one is left out,
         those clusters keep their names and colours, though members can move in the refit.
@@ -67,9 +68,10 @@ def recut(
     stored = Stored(table, key)
     key_added = key if key_added is None else key_added
     slots.Slots(key_added).check_writable(table, copy=copy)
-    fitted, settings = stored.whole_result(), stored_settings(stored)
+    settings = stored_settings(stored)
+    with_values = _pipeline.needs_matrix(settings.flavor, counts[1])
+    fitted = stored.whole_result(needs_genes=with_values)
     with muted():  # the fit has said what there is to say about these data
-        with_values = _pipeline.needs_matrix(settings.flavor, counts[1])
         data = stored_data(stored, fitted, with_values=with_values)
         result = _pipeline.recut(fitted, data, settings, counts, n_jobs=n_jobs)
 

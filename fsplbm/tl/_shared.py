@@ -132,7 +132,7 @@ def write_revision(
     Without `domain_names` the domains are new, and whatever steered the old ones is gone.
     """
     old, written, asked = stored.slots, slots.Slots(key_added), asked or {}
-    kept = ["values", "layout", "n_passes", "warnings"]
+    kept = ["values", "layout", "n_passes", "n_genes", "warnings"]
     if np.array_equal(result.genes.modules, stored.genes.modules):
         kept.append("enrichment")
     carried = {name: stored.record[name] for name in kept if name in stored.record}

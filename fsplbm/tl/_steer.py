@@ -161,7 +161,7 @@ def _open(
         )
     key_added = key if key_added is None else key_added
     slots.Slots(key_added).check_writable(stored.adata, copy=copy)
-    fitted = stored.whole_result()
+    fitted = stored.whole_result(needs_genes=tool != "merge")
     stored.warn_if_edited(f"`{tool}` and its results")
     return stored, fitted, key_added
 

@@ -42,7 +42,7 @@ def test_without_input_a_simulation_is_fitted(tmp_path):
     assert run("--out", tmp_path / "new" / "folder") == 0
     assert {file.name for file in (tmp_path / "new" / "folder").glob("[!.]*")} == {
         *("result.h5ad", "domains.csv", "modules.csv", "blocks.csv", "tables.xlsx"),
-        *("summary.png", "report.html", "viewers"),
+        *("markers.csv", "module_summary.csv", "summary.png", "report.html", "viewers"),
     }
     assert pd.read_csv(tmp_path / "new" / "folder" / "domains.csv")["domain"].nunique() == 3
 
@@ -242,3 +242,22 @@ def test_files_from_pandas_3_and_seurat(adata, tmp_path, quick_figure):
     assert "_index" in anndata.read_h5ad(tmp_path / "input.h5ad").raw.var
     assert run(tmp_path / "input.h5ad", "--out", tmp_path) == 0
     assert_same_as_clean(anndata.read_h5ad(tmp_path / "result.h5ad"), "tissue")
+
+
+def test_ids_and_mouse_symbols_meet_human_sets(adata, tmp_path, quick_figure, capsys):
+    adata.var["symbol"], adata.var_names = adata.var_names.str.title(), "ENSMUSG" + adata.var_names
+    adata.write_h5ad(tmp_path / "input.h5ad")
+    means = adata.to_df().groupby(adata.obs["true_domain"], observed=True).mean()
+    best = (means.iloc[0] - means.iloc[1:].max()).nlargest(15).index
+    sets = tmp_path / "sets.gmt"
+    sets.write_text("\t".join(["core", "", *adata.var["symbol"][best].str.upper()]))
+    flags = "--gene-sets", sets, "--marker-sets", sets, "--out", tmp_path / "out"
+    assert run(tmp_path / "input.h5ad", *flags) == 0
+    notices = capsys.readouterr().err
+    assert "--gene-symbols 'symbol'" in notices and "letter case" in notices
+    sheets = pd.read_excel(tmp_path / "out" / "tables.xlsx", None)
+    (named,) = sheets["annotation"].query("chosen")["domain"]
+    saved = fsplbm.get.markers(anndata.read_h5ad(tmp_path / "out" / "result.h5ad"), 100)
+    assert list(sheets["markers"]["gene"]) == list(saved["gene"])
+    assert list(sheets["domain_enrichment"].query("p_adjusted < 0.01")["domain"]) == [named]
+    assert "core" in set(sheets["module_summary"]["top_term"])

@@ -125,6 +125,7 @@ def test_genes_that_a_section_did_not_measure_are_not_absent(filler):
         fit(adata, "tissue", **options)
     assert n_domains(adata) == 4
     assert accuracy(adata) > 0.93
+    assert ari(counts().var["true_module"], adata.var["fsplbm_module"]) > 0.6
     partial_genes = (np.nan_to_num(values[half]).sum(axis=0) == 0) & clean().var[
         "fsplbm_module"
     ].notna()

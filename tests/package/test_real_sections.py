@@ -73,6 +73,7 @@ def test_myelin_genes_form_a_white_matter_module(pair, real_data):
     fsplbm.tl.enrich(adata, real_data / "genesets" / "GO_Biological_Process_2021.gmt")
     terms = fsplbm.get.enrichment(adata, n_terms=5, max_p_adjusted=0.05)
     assert {"MBP", "PLP1", "MOBP"} < set(fsplbm.get.module_genes(adata, myelin, n_genes=10)["gene"])
+    assert terms["term"][terms["module"] == myelin].head(3).str.startswith("myelination").any()
     assert terms["term"][terms["module"] != myelin].str.contains("synaptic").any()
 
 

@@ -103,7 +103,8 @@ def test_a_click_shows_a_modules_map_genes_and_terms(show):
     genes = fsplbm.get.module_genes(adata, "1")["gene"]
     fsplbm.tl.enrich(adata, {"its own set": genes})
     page = show(adata)
-    assert "its own set" not in page.inner_text("body")
+    assert "its own set" not in page.inner_text("#viewer")
+    assert "its own set" in page.inner_text("#blocks")
     page.click("#modules button >> nth=1")
     assert page.inner_text(".module:visible .genes") == ", ".join(genes)
     assert "its own set" in page.inner_text(".module:visible")
@@ -193,3 +194,53 @@ def test_merged_squares_hold_mean_scores():
     by_row = adata.obsm["spatial"][0, 1] == adata.obsm["spatial"][1, 1]
     means = (means if by_row else means.swapaxes(0, 1)).reshape(64, -1)
     np.testing.assert_allclose(section.means(section.marks(64)), means, atol=1e-6)
+
+
+def test_a_click_shows_a_domains_markers_modules_and_terms_and_a_markers_map(show):
+    adata, expected = coloured()
+    genes = fsplbm.get.markers(adata).query("domain == '1'")["gene"].tolist()
+    fsplbm.tl.enrich(adata, {"its own set": genes[:30]}, of="domains")
+    page, points = show(adata), adata.obsm["spatial"]
+    picture(page)
+    assert f"1 {genes[0]}, {genes[1]}" in page.inner_text("#legend")
+    assert page.locator(".domain:visible").count() == 0
+    page.click("#legend button >> nth=1")
+    assert page.locator(".domain:visible [data-gene]").all_inner_texts() == genes[:8]
+    assert "its own set" in page.inner_text(".domain:visible .terms")
+
+    page.click(".domain:visible [data-gene] >> nth=2")
+    values = adata.to_df()[genes[2]]
+    assert np.corrcoef(colours_at(page, points).sum(axis=1), values)[0, 1] > 0.95
+    assert genes[2] in page.inner_text(".domain:visible .scale:visible")
+    page.click(".domain:visible [data-gene] >> nth=2")
+    alone = (colours_at(page, points) == expected).all(axis=1)
+    np.testing.assert_array_equal(alone, adata.obs["fsplbm_domain"] == "1")
+
+    page.click(".domain:visible [data-module] >> nth=0")
+    blocks = fsplbm.get.blocks(adata).query("domain == '1'").set_index("module")
+    assert page.inner_text("article:visible h3").startswith(f"Module {blocks.effect_size.idxmax()}")
+
+
+def test_a_click_on_the_map_chooses_a_domain_but_not_in_a_preview(show):
+    adata, _ = coloured()
+    fsplbm.tl.annotate(adata, {"core": fsplbm.get.markers(adata, 5).query("domain == '2'")["gene"]})
+    page = show(adata)
+    row, column = np.argwhere((picture(page) == [0, 0, 1]).all(axis=2))[2000]
+    page.click("#map", position={"x": int(column), "y": int(row)})
+    assert page.inner_text(".domain:visible h3") == "Domain 2: core"
+    page.press("#level", "ArrowRight")
+    picture(page)
+    page.click("#legend button >> nth=0")
+    assert page.locator(".domain:visible").count() == 0
+
+
+def test_domains_open_without_coordinates_or_values(show):
+    adata = fitted("tissue")
+    del adata.obsm["spatial"]
+    page = show(adata)
+    page.click("#legend button >> nth=0")
+    assert fsplbm.get.markers(adata)["gene"][0] in page.inner_text(".domain:visible")
+    adata.X = None
+    page = show(adata)
+    page.click("#legend button >> nth=0")
+    assert "need the expression values" in page.inner_text(".domain:visible")
