@@ -10,6 +10,7 @@ NAMES = [
     "accuracy",
     "robustness",
     "modules",
+    "programmes",
     "uncertainty",
     "steering",
     "cohorts",

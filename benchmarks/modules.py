@@ -1,8 +1,6 @@
 """Modules beside Hotspot's: agreement between sections, planted modules, GO terms, and time."""
 
-import os
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,9 +8,8 @@ from scipy.stats import false_discovery_control, hypergeom
 
 import fsplbm
 from fsplbm.metrics import ari
-from fsplbm.tl._gene_sets import read_gene_sets
 
-from .common import GROUPS, SEEDS, agreement, fit, in_parallel, load_counts, publish, span
+from .common import GROUPS, SEEDS, agreement, fit, go_terms, in_parallel, load_counts, publish, span
 from .counts import simulate_counts
 from .peers import silence
 
@@ -95,7 +92,6 @@ def main():
         scores = np.mean(in_parallel(paper_case, [(case, s) for s in range(4 * len(SEEDS))]), 0)
         rows.append({"Case": case, "Domains, ARI": scores[0], "Modules, ARI": scores[1]})
     publish("cases", rows)
-    folder = Path(os.environ["FSPLBM_DATA"]) / "genesets"
-    sets = read_gene_sets(folder / "GO_Biological_Process_2021.gmt")
+    sets = go_terms()
     table = pd.DataFrame({"fsplbm": row(ours, sets), "Hotspot": row(hotspot, sets)})
     publish("modules", table.reset_index(names=""))

@@ -64,7 +64,11 @@ def gene_profiles(
         leverages = (tested.astype(np.float64) ** 2).sum(axis=1)
         rarity = np.bincount(own, noise**2 / np.maximum(inputs.depths, 1)) @ leverages**2
         rarity *= inputs.depths.sum() / np.maximum(inputs.gene_totals.sum(axis=0), 1)
-        evidence = _as_gaussian(evidence, 1 + rarity / (2 * rank))
+        # A few molecules in a small structure look like much, along that one direction.
+        cubes = np.bincount(own, noise**1.5 / np.sqrt(np.maximum(inputs.depths, 1)))
+        skews = _third_moments(tested, cubes, unit_rows(evidence)) * np.sqrt(inputs.depths.sum())
+        skews /= np.sqrt(np.maximum(inputs.gene_totals.sum(axis=0), 1))
+        evidence = _as_gaussian(evidence, 1 + rarity / (2 * rank), skews)
     n_measured = np.bincount(inputs.space.sections) @ inputs.measured
     correlations = products[:, :rank] * (np.sqrt(residuals.n_spots) / n_measured)[:, None]
     return Profiles(correlations, z[:, :rank], evidence, residuals.levels, residuals.deviations)
@@ -121,12 +125,25 @@ def _as_if_everywhere(
     return z
 
 
-def _as_gaussian(z: Array, scales: Array) -> Array:
+def _third_moments(fields: Array, weights: Array, directions: Array) -> Array:
+    """For each direction, the weighted sum of the cubes of the fields along it."""
+    out, weighted = np.zeros(len(directions)), fields.T * weights.astype(fields.dtype)
+    for field, shares in zip(fields.T, directions.T, strict=True):
+        out += shares * (directions @ (weighted * field @ fields) * directions).sum(axis=1)
+    return out
+
+
+def _as_gaussian(z: Array, scales: Array, skews: Array) -> Array:
     """Rows shrunk to where a Gaussian gene would be as unlikely, by Satterthwaite's χ².
 
-    `scales` are the null variances of the rows' χ², over that of a Gaussian gene.
+    `scales` are the null variances of the rows' χ², over that of a Gaussian gene. A row whose
+    direction has a skew is shrunk at least to the deviance of a Poisson count with that skew.
     """
     rank, squares = z.shape[1], np.maximum((z**2).sum(axis=1), 1e-30)
     p_values = np.maximum(chdtrc(rank / scales, squares / scales), 1e-300)
     matched = np.maximum(chdtri(rank, p_values), squares / scales)
+    excess = np.maximum(skews * np.sqrt(squares), 1e-4)
+    matched = np.minimum(
+        matched, 2 * squares * ((1 + excess) * np.log1p(excess) - excess) / excess**2
+    )
     return z * np.sqrt(np.minimum(matched / squares, 1))[:, None]

@@ -1,0 +1,65 @@
+"""The modules, markers, names and terms of real sections."""
+
+import numpy as np
+import pytest
+
+import fsplbm
+from benchmarks import enrichment, programmes
+from benchmarks.common import fit, go_terms, load_counts
+
+pytestmark = pytest.mark.usefixtures("real_data")
+
+
+def fitted(name, folder="sections", **options):
+    fit(adata := load_counts(name, folder), **options)
+    return adata
+
+
+def test_the_embryos_organs_are_separate_modules_on_every_seed():
+    counts = []
+    for seed in range(3):
+        modules = fitted("seqfish_embryo2", "unlabelled", random_state=seed).var["fsplbm_module"]
+        assert modules[["Ttn", "Foxa1", "Klf1", "Cdh5"]].nunique() == 4
+        counts.append(modules.nunique())
+    assert max(counts) < 4 / 3 * min(counts)
+
+
+@pytest.mark.parametrize(
+    ("name", "folder", "marker"),
+    [("slideseq_cerebellum", "unlabelled", "Cbln3"), ("her2st_H1", "sections", "ERBB2")],
+    ids=["granule cells", "tumour"],
+)
+def test_the_table_points_to_the_domains_own_programme(name, folder, marker):
+    adata = fitted(name, folder)
+    domain = fsplbm.get.markers(adata).query("gene == @marker").nlargest(1, "score")["domain"]
+    blocks = fsplbm.get.blocks(adata).set_index("module").query("domain == @domain.item()")
+    assert blocks["effect_size"][adata.var["fsplbm_module"][marker]] > 1
+
+
+def test_rare_genes_in_small_domains_keep_the_stated_rate():
+    adata = load_counts("slideseq_cerebellum", "unlabelled")
+    assert programmes.false_share(adata, np.random.default_rng(0)) < 0.05
+
+
+def test_the_papers_programmes_have_their_terms_and_shuffled_genes_none():
+    adata, sets = fitted("dlpfc_151673_crop"), go_terms()
+    found = {row["Programme"]: row["Its term"] for row in enrichment.programmes(adata, sets)}
+    assert found["Myelin"].endswith(("ranked 1", "ranked 2", "ranked 3"))
+    assert "none" not in (found["Synaptic"], found["Ribosomal"])
+    shuffled = enrichment.shuffled(adata, np.random.default_rng(0))
+    assert enrichment.significant(shuffled, sets)["module"].nunique() <= 1
+
+
+def test_the_cortex_is_named_by_its_own_lists_only():
+    adata = fitted("dlpfc_151673")
+    lists = {
+        "WM": ["MBP", "MOBP", "PLP1", "MAG"],
+        "L5": ["PCP4", "TRABD2A", "FEZF2", "TOX"],
+        "kidney": ["PODXL", "SLC12A1", "LRP2", "ALDOB", "GATM", "AQP1"],
+        "T cells": ["CD3D", "CD3E", "IL7R", "CCL5", "PTPRC"],
+    }
+    fsplbm.tl.annotate(adata, lists)
+    layers = adata.obs.groupby("fsplbm_name", observed=True)["annotation"].agg(
+        lambda x: x.mode()[0]
+    )
+    assert layers.to_dict() == {"WM": "WM", "L5": "L5"}
