@@ -47,7 +47,7 @@ def test_every_exported_file_comes_back(tmp_path, write):
     names = ['=x, "y"', "02", "-1", "ü"]
     labels = pd.Categorical.from_codes(np.random.default_rng(0).integers(0, 4, 512), names)
     adata.obs["fsplbm_domain"] = labels
-    with pytest.warns(UserWarning, match="Block means"):
+    with pytest.warns(UserWarning, match="Block means|The modules' effects"):
         export(adata, tmp_path / "out")
     for ending in ("loupe.csv", "xenium_explorer.csv", "qupath.geojson"):
         fresh = read(paths)
