@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+from anndata import AnnData
 from matplotlib.colors import to_hex
 
 from ... import get
@@ -21,6 +22,7 @@ from .catalogue import TABLES
 
 class Result:
     container: Any
+    adata: AnnData
     gene_symbols: str | None
     stored: Stored
     sections: dict[str, Array]
