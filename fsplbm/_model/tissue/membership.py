@@ -88,8 +88,9 @@ def _chances(along: Array, squares: Array, rank: int, stray: float, log_priors: 
     across, lengths = -1 / (2 * sideways), -1 / (2 * lengthwise)
     constants = lengths * grid**2 - (np.log(lengthwise) + (rank - 1) * np.log(sideways)) / 2
     slopes = np.c_[across, -2 * lengths * grid, lengths - across, constants, np.ones(len(grid))]
-    terms = np.ones((5, *along.T.shape), np.float32)
-    terms[0], terms[1], terms[2], terms[4] = squares, along.T, along.T**2, log_priors.T
+    terms = np.empty((5, *along.T.shape), np.float32)
+    terms[0], terms[1], terms[3], terms[4] = squares, along.T, 1, log_priors.T
+    np.square(terms[1], out=terms[2])
     logs = np.tensordot(slopes.astype(np.float32), terms, 1)  # amplitudes × modules × genes
     top = np.maximum(logs.max(axis=(0, 1)), -squares / 2).astype(np.float32)
     logs -= top

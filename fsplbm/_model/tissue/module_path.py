@@ -45,11 +45,11 @@ def find_modules(profiles: Profiles, settings: Settings, *, real: bool = True) -
         return nothing
     rng, afresh = np.random.default_rng([settings.random_state, 1]), settings.selection == "icl"
     bound = min(settings.max_modules, len(strong))
-    axes, merges = descend(z[strong], bound, rng, afresh=afresh)
+    path, merges = descend(z[strong], bound, rng, afresh=afresh)
     count = asked or predictive_count(z[strong], bound, rng)
 
     start, traits = np.full(len(z), NO_MODULE), _traits(genes)
-    start[strong] = labels_using_all(unit_rows(z[strong]) @ axes[count - 1].T)
+    start[strong] = path[count - 1].labels
     # The traits tell modules apart better once they have helped to place the weak genes.
     start[strong] = labels_using_all(module_chances(z[strong], start[strong], traits[strong]))
     found = Membership.of(z, module_chances(z, start, traits))
@@ -65,8 +65,9 @@ def find_modules(profiles: Profiles, settings: Settings, *, real: bool = True) -
         return nothing
     labels[members] = compact(labels[members])
     levels = np.full((len(z), min(bound, len(members))), NO_MODULE, np.int8)
-    for level, own_axes in zip(levels.T, axes, strict=False):
-        level[members] = labels_using_all(unit_rows(z[members]) @ own_axes.T)
+    directions = unit_rows(z[members])
+    for column, level in zip(levels.T, path, strict=False):
+        column[members] = labels_using_all(directions @ level.axes.T)
     levels[:, labels.max()] = labels
     if levels.shape[1] < bound:
         merges = descend(z[members], levels.shape[1], rng, afresh=afresh)[1]

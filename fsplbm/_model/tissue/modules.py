@@ -65,7 +65,7 @@ def module_scores(
 
 
 def unit_rows(values: Array) -> Array:
-    return values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-30)
+    return values / np.maximum(np.sqrt(np.einsum("ij,ij->i", values, values)), 1e-30)[:, None]
 
 
 def centres(profiles: Array, labels: Array) -> Array:

@@ -128,8 +128,9 @@ def _as_if_everywhere(
 def _third_moments(fields: Array, weights: Array, directions: Array) -> Array:
     """For each direction, the weighted sum of the cubes of the fields along it."""
     out, weighted = np.zeros(len(directions)), fields.T * weights.astype(fields.dtype)
-    for field, shares in zip(fields.T, directions.T, strict=True):
-        out += shares * (directions @ (weighted * field @ fields) * directions).sum(axis=1)
+    columns = np.ascontiguousarray(directions.T, fields.dtype)
+    for field, shares in zip(fields.T, columns, strict=True):
+        out += shares * np.einsum("ij,ij->j", weighted * field @ fields @ columns, columns)
     return out
 
 
