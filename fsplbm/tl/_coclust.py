@@ -66,7 +66,7 @@ def coclust(
         ``"fusion"`` starts with too many clusters and fuses them. ``"icl"`` fits each candidate
         number afresh, which is slower.
     max_domains, max_modules
-        The numbers that fusion starts from. By default 24 for ``"tissue"`` and 10 for
+        The numbers that fusion starts from. By default 24 and 40 for ``"tissue"`` and 10 for
         ``"paper"``, or half as many again as were asked for. The limits are 120 and 50.
     gamma
         The strength of fusion; more gives fewer clusters. By default it is chosen along the path.
@@ -142,7 +142,8 @@ def coclust(
     ``obsm["fsplbm_scores"]``
         Each spot's score for each module.
     ``var["fsplbm_module"]``, ``var["fsplbm_weight"]``
-        Each gene's module, missing if it is in none, and its correlation with that module.
+        Each gene's module, missing if it is in none, and its correlation with that module's
+        spatial pattern.
     ``var["fsplbm_fdr"]``
         For ``"tissue"``: the false discovery rate at which each gene would join a module.
     ``obsp["fsplbm_connectivities"]``

@@ -32,8 +32,9 @@ def test_the_embryos_organs_are_separate_modules_on_every_seed():
 def test_the_table_points_to_the_domains_own_programme(name, folder, marker):
     adata = fitted(name, folder)
     domain = fsplbm.get.markers(adata).query("gene == @marker").nlargest(1, "score")["domain"]
-    blocks = fsplbm.get.blocks(adata).set_index("module").query("domain == @domain.item()")
-    assert blocks["effect_size"][adata.var["fsplbm_module"][marker]] > 1
+    effects = fsplbm.get.blocks(adata).set_index(["domain", "module"])["effect_size"][domain.item()]
+    assert effects.idxmax() == adata.var["fsplbm_module"][marker]
+    assert effects.max() > 1
 
 
 def test_rare_genes_in_small_domains_keep_the_stated_rate():

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import chdtrc
 
+from ..._graph.groups import members_of
 from ..._jit import kernel
 from ..._types import Array
 from ..partitions import cheapest_pair, kmeans, labels_using_all, one_hot, sums_by_label
@@ -120,6 +121,33 @@ def predictive_count(z: Array, bound: int, rng: np.random.Generator) -> int:
     shares = np.mean([predicted_shares(b, descend(a, bound, rng)[0]) for a, b in halves], axis=0)
     odds = shares / np.maximum(1 - shares, 1e-12)
     return 1 + int(np.argmax(odds >= (1 - tuning.PREDICTION_SLACK) * odds.max()))
+
+
+def without_noise_splits(z: Array, labels: Array) -> Array:
+    """`labels`, with modules fused while their genes spread between them no more than noise does.
+
+    Cutting a large module costs prediction nothing, but leaves its genes sure of neither part.
+    The most that noise spreads along any line is the Marchenko-Pastur edge.
+    """
+    rank, labels = z.shape[1], labels.copy()
+    moments = np.array([z[own].T @ z[own] for own in members_of(labels)])
+    while (count := len(moments)) > 1:
+        sums, sizes = sums_by_label(z, labels, count), np.bincount(labels)
+        axes = unit_rows(sums)
+        joint = unit_rows((sums[:, None] + sums).reshape(-1, rank))
+        lines = (axes[:, None] - axes).reshape(-1, rank)
+        lines = unit_rows(lines - joint * (lines * joint).sum(axis=1, keepdims=True))
+        lines = lines.reshape(count, count, rank)
+        squares, n_genes = (lines @ moments * lines).sum(axis=2), sizes[:, None] + sizes
+        spreads = (squares + squares.T) / n_genes / (1 + np.sqrt((rank - 1) / n_genes)) ** 2
+        spreads[axes @ axes.T <= 0] = np.inf
+        kept, absorbed = cheapest_pair(spreads)
+        if spreads[kept, absorbed] > 1:
+            break
+        moments[kept] += moments[absorbed]
+        moments = np.delete(moments, absorbed, axis=0)
+        labels = np.where(labels == absorbed, kept, labels - (labels > absorbed))
+    return labels
 
 
 def stabilities(z: Array, labels: Array, count: int) -> Array:

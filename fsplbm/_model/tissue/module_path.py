@@ -9,7 +9,7 @@ from ..partitions import compact, labels_using_all
 from ..result import NO_MODULE, Genes, Result, Tree
 from ..settings import Settings
 from . import tuning
-from .grouping import descend, predictive_count, strong_genes
+from .grouping import descend, predictive_count, strong_genes, without_noise_splits
 from .membership import Membership, module_chances
 from .modules import Modules, unit_rows
 from .profiles import Profiles
@@ -49,7 +49,8 @@ def find_modules(profiles: Profiles, settings: Settings, *, real: bool = True) -
     count = asked or predictive_count(z[strong], bound, rng)
 
     start, traits = np.full(len(z), NO_MODULE), _traits(genes)
-    start[strong] = path[count - 1].labels
+    grouped = path[count - 1].labels
+    start[strong] = grouped if asked else without_noise_splits(z[strong], grouped)
     # The traits tell modules apart better once they have helped to place the weak genes.
     start[strong] = labels_using_all(module_chances(z[strong], start[strong], traits[strong]))
     found = Membership.of(z, module_chances(z, start, traits))

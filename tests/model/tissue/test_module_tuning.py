@@ -97,3 +97,14 @@ def test_each_number_is_needed(monkeypatch, name, off, check):
 def test_no_number_lacks_a_check():
     numbers = inspect.getsource(tuning).partition("\n# Modules\n")[2]
     assert set(re.findall(r"^([A-Z_]+) =", numbers, re.M)) == {name for name, *_ in CHECKS}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_large_faint_modules_beside_a_strong_one_are_kept_whole(seed):
+    angles = np.repeat([0, 3.5, 2.3], [200, 200, 6])
+    amplitudes = np.repeat([4, 4, 24], [200, 200, 6])
+    z = amplitudes[:, None] * np.c_[np.cos(angles), np.sin(angles)]
+    z += np.random.default_rng(seed).normal(size=z.shape)
+    ones = np.ones(len(z))
+    found = module_path.find_modules(Profiles(z / 100, z, z, ones, ones), SETTINGS).modules
+    assert fsplbm.metrics.ari(angles.astype(str), found.labels) > 0.9
