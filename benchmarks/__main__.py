@@ -23,6 +23,7 @@ NAMES = [
     "files",
     "stereo_seq",
     "picture",
+    "guide",
 ]
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
 import re
+import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -21,7 +22,14 @@ def test_the_examples_run_and_draw(page, tmp_path, monkeypatch, request):
     shown = []
     monkeypatch.setattr(plt, "show", lambda: shown.append(plt.close()))
     request.addfinalizer(lambda: log.setLevel(0))
-    namespace = {}
-    exec("\n".join(PAGES[page]), namespace)
-    assert namespace["adata"].obs["fsplbm_domain"].nunique() == 3
+    code, namespace = "\n".join(PAGES[page]), {}
+    if real := "datasets.dlpfc(" in code:
+        shutil.copytree(request.getfixturevalue("real_data") / "genesets", ".", dirs_exist_ok=True)
+    exec(code, namespace)
+    found = namespace["adata"].obs
+    if real:
+        assert {"white matter", "layer 5"} <= set(found["fsplbm_name"])
+        assert "T cells" not in set(found["fsplbm_name"])
+    else:
+        assert found["fsplbm_domain"].nunique() == 3
     assert shown
