@@ -12,17 +12,19 @@ from .._graph import Graph
 from .._model.partitions import one_hot, sums_by_label
 from .._types import Array
 from . import models
-from .abundance import abundance_tests, log_odds
+from .abundance import abundance_tests
 from .bulk import Bulk, Region
 from .design import Design
 from .genes import region_tests
 from .patches import Patches
 
 _FEWEST_GENES, _MOST_GENES, _COMPONENTS = 3, 2000, 20
-_DOUBTED = 0.01  # unadjusted: a domain whose share has a larger p-value raises no doubt
-_LOST = 1 / 3  # of a difference in share
+_DOUBTED = 0.01  # unadjusted: borders are checked if a domain's share has a smaller p-value
+_LEVEL = 0.05
+_MUCH, _MOST = 1 / 3, 1 / 2  # of a difference in share
 _CHANGED = 0.01  # unadjusted: leaving out too many genes costs little
 _ROUNDS, _STEPS = 2, 5
+_UNEVEN = 1.5  # the molecules per spot of the deepest condition over the shallowest's
 
 
 def may_be_bent(design: Design, fitted: Array) -> bool:
@@ -30,14 +32,28 @@ def may_be_bent(design: Design, fitted: Array) -> bool:
     return bool((abundance_tests(design, fitted)["p_value"] < _DOUBTED).any())
 
 
+def differ_in_depth(patches: Patches, of_samples: Array) -> bool:
+    """By the genes that all samples measured."""
+    shared = patches.select(np.isfinite(patches.counts.sum(axis=0)))
+    depths = _depths(shared.counts, patches, of_samples)
+    return bool(depths.max() > _UNEVEN * depths.min())
+
+
 def bent(design: Design, fitted: Array, redrawn: Array) -> Array:
-    """Contrasts × domains: whether much of a difference in share goes when borders are redrawn."""
-    (before, noise), after = log_odds(fitted), log_odds(redrawn)[0]
+    """Contrasts × domains: whether a difference in share goes when the borders are redrawn.
+
+    Either most of it goes, or much of it and in the samples alike. In shares, unlike log odds, a
+    spot that moves counts as much for the domain that loses it as for the one that gains it.
+    """
+    before, after = (counts / counts.sum(axis=1, keepdims=True) for counts in (fitted, redrawn))
+    differs, lost = (
+        models.contrasts(design, shares, np.zeros_like(shares), weighted=False)
+        for shares in (before, before - after)
+    )
+    least = np.where(lost["p_value"] / 2 < _LEVEL, _MUCH, _MOST)  # one-sided
+    goes = lost["effect"] / differs["effect"] > least
     tests = abundance_tests(design, fitted)
-    lost = models.contrasts(design, before - after, np.zeros_like(noise), weighted=False)
-    clear = (tests["p_value"] < _DOUBTED) & (lost["p_value"] / 2 < 0.05)  # one-sided
-    large = lost["effect"] / tests["effect"] > _LOST
-    return (clear & large).to_numpy().reshape(-1, fitted.shape[1])
+    return (goes & (tests["p_value"] < _LEVEL)).to_numpy().reshape(-1, fitted.shape[1])
 
 
 def redrawn(
@@ -64,7 +80,7 @@ def redrawn(
 
 
 def _changed(design: Design, bulk: Bulk) -> Array:
-    """The genes that differ in a domain, in the tissue, or in two domains that trade spots."""
+    """The genes that differ in a domain, in the tissue, or in domains that trade spots."""
     regions: list[Region] = [*bulk.domains, bulk.tissue]
     shares = bulk.n_spots / bulk.n_spots.sum(axis=1, keepdims=True)
     for condition in design.others:
@@ -72,15 +88,23 @@ def _changed(design: Design, bulk: Bulk) -> Array:
             shares[design.conditions == c].mean(axis=0) for c in (condition, design.reference)
         )
         regions.append(bulk.region([(own - usual).argmax(), (own - usual).argmin()]))
+    tests = abundance_tests(design, bulk.n_spots)
+    if len(trading := tests["outcome"][tests["p_value"] < _LEVEL].unique()) > 2:
+        regions.append(bulk.region(list(trading)))
     return np.any([region_tests(design, r)["p_value"] < _CHANGED for r in regions], axis=(0, 1))
+
+
+def _depths(counts: sparse.csr_array, patches: Patches, of_samples: Array) -> Array:
+    """Each condition's molecules per spot."""
+    conditions = of_samples[patches.samples]
+    return np.bincount(conditions, counts.sum(axis=1)) / np.bincount(conditions, patches.n_spots)
 
 
 def _at_one_depth(
     counts: sparse.csr_array, patches: Patches, of_samples: Array
 ) -> sparse.csr_array:
     """Each condition thinned to the molecules per spot of the shallowest."""
-    conditions, n_spots = of_samples[patches.samples], patches.n_spots
-    depths = np.bincount(conditions, counts.sum(axis=1)) / np.bincount(conditions, n_spots)
+    conditions, depths = of_samples[patches.samples], _depths(counts, patches, of_samples)
     shares = np.repeat((depths.min() / depths)[conditions], np.diff(counts.indptr))
     kept = np.random.default_rng(0).binomial(np.rint(counts.data).astype(np.int64), shares)
     return sparse.csr_array((kept.astype(np.float32), counts.indices, counts.indptr), counts.shape)

@@ -112,6 +112,20 @@ def inference(effect: Array, error: Array, df: Array) -> dict[str, Array]:
     return {"ci_low": effect - margin, "ci_high": effect + margin, "p_value": p_value}
 
 
+def under_both(tests: Any, others: Any) -> dict[str, Array]:
+    """The inference that holds in `tests` and in `others`, as far as those have any."""
+    low, high, p_value, other_low, other_high, other_p_value = (
+        np.asarray(own[name], float) for own in (tests, others) for name in INFERENCE
+    )
+    opposed = (low + high) * (other_low + other_high) < 0
+    both = (
+        np.fmin(low, other_low),
+        np.fmax(high, other_high),
+        np.where(opposed, 1, np.fmax(p_value, other_p_value)),
+    )
+    return dict(zip(INFERENCE, np.where(np.isnan(p_value), np.nan, both), strict=True))
+
+
 def adjusted(p_values: Array, weights: Array | None = None) -> Array:
     """By the method of Benjamini and Hochberg, over those that are not missing.
 

@@ -68,6 +68,7 @@ def compare(
     redraw
         Whether to check the borders when a domain's share differs. If the difference goes once
         they are drawn at one depth and without the genes that change, the tests use those borders.
+        If the conditions differ in depth by half or more, a change must hold within both borders.
     key, table_key
         The `key_added` and `table_key` of the fit.
 
@@ -82,23 +83,36 @@ def compare(
     with listening() as notices:
         study = Study.of(stored, condition_key, sample_key, reference, covariates)
         measured = study.measure(redraw=redraw, raw=False)
-        domains = stored.domains if measured is None else measured.domains
-        n_domains, scores = stored.record["n_domains"], stored.unshifted_scores
-        activity, noise = study.samples.activity(domains, n_domains, scores)
         from_counts = measured is not None and not _has_own_scores(stored, notices)
         if measured is None:
             _say_that_counts_are_missing(stored, notices)
-        elif from_counts and activity.size:
-            genes = _scored_genes(stored).take(np.flatnonzero(measured.genes))
-            activity = activities(study.workable, measured.bulk, genes, activity)
-        counts = study.tally(domains)
-        table = _tests(study, measured, counts, activity, noise)
+        domains = stored.domains if measured is None else measured.domains
+        counts, activity, noise = _values(study, domains, measured if from_counts else None)
+        table = _tests(study, counts, activity, noise)
+        if measured is not None and measured.bent is not None:
+            _doubt_shares(table, study, measured.bent)
+        if measured is not None and (evened := measured.evened) is not None:
+            others = _values(study, evened.domains, evened if from_counts else None)
+            table = table.assign(**models.under_both(table, _tests(study, *others)))
+        table["p_adjusted"] = _adjusted(table)
         _explain_gaps(table, study)
     # Plain arrays are written alike under every version of pandas and anndata.
     tests = {name: np.array(values) for name, values in table.items()}
     found = {"counts": counts, "activity": activity, "tests": tests}
     found |= {"from_counts": from_counts}
     stored.write_comparison(study.description(measured, notices) | found, domains)
+
+
+def _values(study: Study, domains: Array, measured: Measured | None) -> tuple[Array, Array, Array]:
+    """Each sample's spots in each domain, its activities, and their variance from sampling."""
+    stored = study.stored
+    activity, noise = study.samples.activity(
+        domains, stored.record["n_domains"], stored.unshifted_scores
+    )
+    if measured is not None and activity.size:
+        genes = _scored_genes(stored).take(np.flatnonzero(measured.genes))
+        activity = activities(study.workable, measured.bulk, genes, activity)
+    return study.tally(domains), activity, noise
 
 
 def _scored_genes(stored: Stored) -> Genes:
@@ -140,27 +154,31 @@ def _say_that_counts_are_missing(stored: Stored, notices: list[str]) -> None:
         notices.append(message)
 
 
-def _tests(
-    study: Study, measured: Measured | None, counts: Array, activity: Array, noise: Array
-) -> pd.DataFrame:
+def _tests(study: Study, counts: Array, activity: Array, noise: Array) -> pd.DataFrame:
     table = _contrasts(study.design, counts, activity, noise)
     if confounded := study.design.confounded():
         rows = table["condition"].isin(confounded)
         table.loc[rows] = _contrasts(study.plain, counts, activity, noise).loc[rows]
         rows &= table["effect"].notna()
         table.loc[rows, models.INFERENCE], table.loc[rows, "note"] = np.nan, models.BATCH
-    if measured is not None and measured.bent is not None:
-        # Drawing again must not make a difference that the fit does not show.
-        fitted = abundance_tests(study.design, study.tally(study.stored.domains))
-        own = table.iloc[: len(fitted)]
-        weaker = fitted.index[fitted["p_value"] > own["p_value"]]
-        columns = ["effect", *models.INFERENCE]
-        table.loc[weaker, columns] = fitted.loc[weaker, columns]
-        table.loc[np.flatnonzero(measured.bent), "note"] = _BENT
+    return table
+
+
+def _doubt_shares(table: pd.DataFrame, study: Study, bent: Array) -> None:
+    # Drawing again must not make a difference that the fit does not show.
+    fitted = abundance_tests(study.design, study.tally(study.stored.domains))
+    weaker = fitted.index[fitted["p_value"] > table["p_value"].iloc[: len(fitted)]]
+    columns = ["effect", *models.INFERENCE]
+    table.loc[weaker, columns] = fitted.loc[weaker, columns]
+    rows = np.flatnonzero(bent)
+    table.loc[rows, models.INFERENCE], table.loc[rows, "note"] = np.nan, _BENT
+
+
+def _adjusted(table: pd.DataFrame) -> Array:
     p_values, is_share = table["p_value"].to_numpy(), (table["module"] < 0).to_numpy()
     n_shares, n_others = (np.isfinite(p_values[rows]).sum() for rows in (is_share, ~is_share))
     weight = max(_FOR_ABUNDANCES / (1 - _FOR_ABUNDANCES) * n_others / max(n_shares, 1), 1)
-    return table.assign(p_adjusted=models.adjusted(p_values, np.where(is_share, weight, 1)))
+    return models.adjusted(p_values, np.where(is_share, weight, 1))
 
 
 def _contrasts(design: Design, counts: Array, activity: Array, noise: Array) -> pd.DataFrame:

@@ -8,13 +8,12 @@ import numpy as np
 from .._adata import gather
 from .._adata.stored import Stored
 from .._cohort import models
-from .._cohort.bulk import Bulk
 from .._cohort.genes import NOTES, Tests, gene_tests
 from .._cohort.samples import FEWEST_SPOTS
 from .._cohort.scopes import SCOPES, scopes
 from .._messages import examples, listening, warn
 from .._workers import start_workers
-from ._study import Study
+from ._study import Measured, Study
 
 
 def compare_genes(
@@ -61,7 +60,7 @@ def compare_genes(
         measured = study.measure(redraw=redraw, raw=True, layer=layer)
         assert measured is not None
         with start_workers(1):  # BLAS is slower in threads at these sizes
-            tests = _tests(study, measured.bulk)
+            tests = _tests(study, measured)
         _explain_gaps(tests, study)
     for name in ("effect", "ci_low", "ci_high", "elsewhere"):
         tests[name] /= np.log(2)
@@ -75,14 +74,16 @@ def compare_genes(
     stored.write_gene_comparison(study.description(measured, notices) | found, measured.domains)
 
 
-def _tests(study: Study, bulk: Bulk) -> Tests:
-    design = study.design
+def _tests(study: Study, measured: Measured) -> Tests:
+    design, bulk = study.design, measured.bulk
     tests = gene_tests(design, bulk)
     if confounded := design.confounded():
         rows, plain = np.isin(design.others, confounded), gene_tests(study.plain, bulk)
         plain["note"][np.isfinite(plain["effect"])] = NOTES.index(models.BATCH)
         for name, values in tests.items():
             values[rows] = np.nan if name in models.INFERENCE else plain[name][rows]
+    if measured.evened is not None:
+        tests |= models.under_both(tests, gene_tests(design, measured.evened.bulk))
     tests["p_adjusted"] = models.adjusted(tests["p_value"])
     return tests | scopes(design, bulk, tests)
 

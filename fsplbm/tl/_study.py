@@ -30,6 +30,8 @@ class Measured:
     genes: Array  # the mask of its columns among all features
     domains: Array  # of each spot
     bent: Array | None = None  # contrasts × domains; None if the borders are the fit's
+    # Where the conditions differ in depth: the same, within borders drawn at one depth.
+    evened: "Measured | None" = None
 
 
 @dataclass(frozen=True)
@@ -114,9 +116,7 @@ class Study:
         stored, samples, design = self.stored, self.samples, self.workable
         fitted, n_domains = self.tally(stored.domains), stored.record["n_domains"]
         with start_workers(None) as workers:
-            graph = None
-            if redraw and borders.may_be_bent(design, fitted):
-                graph = Graph(self._adjacency(), workers)
+            graph = Graph(self._adjacency(), workers) if redraw else None
             numbers = patch_numbers(samples, stored.domains, graph, stored.adata.n_vars)
             if raw:
                 sums = counts.raw_sums(stored, numbers, workers, layer)
@@ -125,17 +125,23 @@ class Study:
             with muted():
                 genes = features.choose(stored.adata, stored.genes.analysed, explicit=True)[0]
             patches = Patches.of(sums, numbers, samples, stored.domains).select(genes)
-            labels, bent = patches.domains, None
-            if graph is not None:
-                pooling = stored.record.get("pooling", 0)
-                redrawn = borders.redrawn(design, patches, graph, n_domains, pooling, self._known())
-                bent = borders.bent(design, fitted, self.tally(redrawn[numbers]))
-                labels, bent = (redrawn, bent) if bent.any() else (labels, None)
-        bulk = patches.bulk(labels, n_domains, samples.conditions)
-        measured = Measured(bulk, genes, np.where(numbers >= 0, labels[numbers], -1))
-        if bent is not None:
+
+            def within(labels: Array) -> Measured:
+                bulk = patches.bulk(labels, n_domains, samples.conditions)
+                return Measured(bulk, genes, np.where(numbers >= 0, labels[numbers], -1))
+
+            doubted = borders.may_be_bent(design, fitted)
+            uneven = borders.differ_in_depth(patches, samples.conditions)
+            if graph is None or not (doubted or uneven):
+                return within(patches.domains)
+            pooling = stored.record.get("pooling", 0)
+            other = within(
+                borders.redrawn(design, patches, graph, n_domains, pooling, self._known())
+            )
+        if doubted and (bent := borders.bent(design, fitted, self.tally(other.domains))).any():
             self._warn_of_bent_borders(bent)
-        return replace(measured, bent=bent)
+            return replace(other, bent=bent)
+        return replace(within(patches.domains), evened=other if uneven else None)
 
     def _adjacency(self) -> sparse.csr_matrix:
         stored, n_spots = self.stored, self.stored.adata.n_obs
@@ -173,6 +179,7 @@ class Study:
             "sample_names": self.samples.names,
             "sample_conditions": self.samples.conditions,
             "redrawn": measured is not None and measured.bent is not None,
+            "evened": measured is not None and measured.evened is not None,
             "warnings": np.array(notices, object),
         }
 

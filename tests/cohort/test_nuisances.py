@@ -89,6 +89,7 @@ def test_a_domain_made_by_expression_is_no_abundance(in_patches, monkeypatch):
         "2": False,
         "3": True,
     }
+    assert shares["p_value"].isna().equals(shares["note"] != "")
     assert (adata.obs["fsplbm_compared"] != adata.obs["fsplbm_domain"]).mean() > 0.1
 
     with pytest.warns(UserWarning, match="could not be tested"):
@@ -104,6 +105,26 @@ def test_genes_are_found_though_they_made_a_domain():
     is_planted = found["gene"].isin(adata.var_names[MODULE_0[:30]])
     assert found["gene"][is_planted].nunique() >= 27
     assert is_planted.mean() >= 0.9
+
+
+@pytest.mark.parametrize("genes", [False, True])
+def test_borders_that_are_blurred_where_it_is_shallow_make_no_discovery(genes):
+    adata = counted(n_spots=600, change=in_b(0.25))
+    codes = adata.obs["fsplbm_domain"].cat.codes
+    swapped = (adata.obs["condition"] == "b") & (np.arange(adata.n_obs) % 5 == 0)
+    relabel(adata, swapped, (codes + 1) % 3)
+    test, table = (tl.compare_genes, get.gene_comparison) if genes else (tl.compare, get.comparison)
+    for redraw in (True, False):
+        test(adata, "condition", redraw=redraw)
+        assert (table(adata)["p_adjusted"].min() > 0.05) == redraw
+        assert "fsplbm_compared" not in adata.obs
+
+
+def test_a_change_is_found_beside_a_difference_in_depth():
+    def change(obs, genes):
+        return in_b(0.25)(obs, genes) * in_b(0.5, MODULE_0, "0")(obs, genes)
+
+    assert ("0", "0") in discoveries(counted(change=change))
 
 
 def test_labels_that_the_user_gave_are_not_redrawn():

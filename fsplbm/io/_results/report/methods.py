@@ -101,12 +101,15 @@ def _comparison(name: str, comparison: dict[str, Any]) -> str:
             "models with moderated variances"
         )
     adjusted = ", ".join(map(str, comparison["adjusted_for"]))
-    redrawn = " For this, the borders were drawn again at one depth and without the changed genes."
+    again = "drawn again at one depth and without the changed genes"
+    borders = f" For this, the borders were {again}." if comparison.get("redrawn") else ""
+    if comparison.get("evened"):
+        borders = f" The conditions differed in depth, so changes had to hold in borders {again}."
     return (
         f"Conditions (“{comparison['condition_key']}”) were compared over "
         f"{counted(len(comparison['sample_names']), 'sample')} (“{comparison['sample_key']}”), "
         f"{model}{adjusted and f', adjusted for {adjusted}'}, with Benjamini–Hochberg correction "
-        f"over all tests.{redrawn if comparison.get('redrawn') else ''}"
+        f"over all tests.{borders}"
     )
 
 
