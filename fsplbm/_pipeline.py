@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
+from sklearn.metrics import normalized_mutual_info_score
 
 from ._genes.programmes import warn_of_alike_domains
 from ._input import Data, Reading, open_graph, prepare
 from ._messages import log, warn
 from ._model import paper
-from ._model.inputs import Inputs
+from ._model.inputs import Inputs, Space
 from ._model.result import NO_MODULE, Genes, Result, Tree
 from ._model.settings import LIMITS, Settings, check_n_jobs
 from ._model.tissue import fit as tissue
@@ -23,6 +24,8 @@ _N_STAGES = 5  # the graph, the first read, and three in either flavor
 _FEW_SHARED = 0.5
 # Below this, they would mean nothing.
 _FEWEST_SHARED = 0.01
+# From this mutual information with the samples, the domains deserve a warning.
+_FOLLOWING = 0.6
 
 
 @dataclass(frozen=True)
@@ -241,16 +244,13 @@ def _report(result: Result, settings: Settings, inputs: Inputs) -> None:
         )
     elif not result.n_modules:
         warn(f"{no_module} Ask for a number with `n_modules` to group the strongest genes anyway.")
-    if result.n_domains > 1 and (groups := inputs.space.technical_groups).any():
-        pairs = np.count_nonzero(
-            np.bincount(groups * result.n_domains + result.domains)
-            > 0.02 * np.bincount(groups).min()
+    if settings.selection == "icl" and settings.flavor == "tissue" and result.spatial:
+        warn(
+            "With `selection='icl'` each number of domains was fitted afresh, but the ICL did not "
+            "choose among them: it takes neighbouring spots to be independent. The tissue flavor's "
+            "own criterion did."
         )
-        if pairs <= max(groups.max() + 1, result.n_domains):
-            warn(
-                "The sections share no mix of domains, so the domains cannot be told from batch "
-                "effects. If the sections differ technically, name their groups in `batch_key`."
-            )
+    _warn_if_domains_follow_samples(result.domains, inputs.space)
     for what, asked, found, bound in (
         ("domains", settings.n_domains, result.n_domains, settings.max_domains),
         ("modules", settings.n_modules, result.n_modules, settings.max_modules),
@@ -264,3 +264,23 @@ def _report(result: Result, settings: Settings, inputs: Inputs) -> None:
         warn_of_alike_domains(result.blocks)
     if not result.converged:
         warn(f"The fit did not converge in {settings.max_iter} iterations. Raise `max_iter`.")
+
+
+def _warn_if_domains_follow_samples(domains: Array, space: Space) -> None:
+    groupings = [space.sections]
+    # Fields of view are parts of a section, and hold few domains each.
+    if space.batches is not None and space.batches.max() <= space.sections.max():
+        groupings.append(space.batches)
+    some = slice(None, None, len(domains) // 100_000 + 1)
+    for groups in groupings:
+        if not (groups.any() and domains.any()):
+            continue
+        share = normalized_mutual_info_score(groups[some], domains[some], average_method="min")
+        if share > _FOLLOWING:
+            warn(
+                f"The domains follow the samples (normalised mutual information {share:.2f}), so "
+                "they cannot be told from batch effects, and comparing them means little. Small "
+                "cores of different regions do that too. Look at `fsplbm.pl.spread`; if patients "
+                "or slides differ technically, name them in `batch_key`, or fit them apart."
+            )
+            return

@@ -1,13 +1,21 @@
 """Simulated counts with spot effects and uneven depth, and tissues drawn to order."""
 
+import inspect
 import warnings
 from functools import cache
 
 import numpy as np
-from anndata import AnnData
+import pandas as pd
+from anndata import AnnData, concat
+from scipy import sparse
+from scipy.spatial import KDTree
 from support import fit, lattice
 
+import fsplbm
 from benchmarks.counts import simulate_counts
+from fsplbm._input import Data, prepare
+from fsplbm._model.settings import Settings
+from fsplbm._workers import Workers
 
 
 @cache
@@ -44,3 +52,39 @@ def bands(side=40, count=4, gap=0.6, **options):
 
 def n_domains(adata):
     return adata.uns["fsplbm"]["n_domains"]
+
+
+def rescaled(adata, key, spread, seed=0):
+    """Each group of `obs[key]` captures each gene with an efficiency of its own."""
+    rng, codes = np.random.default_rng(seed), pd.factorize(adata.obs[key])[0]
+    efficiencies = np.exp(-np.abs(rng.normal(0, 2 * spread, (codes.max() + 1, adata.n_vars))))
+    values = sparse.coo_matrix(adata.X)
+    values.data = rng.binomial(values.data.astype(int), efficiencies[codes[values.row], values.col])
+    adata.X = values.tocsr().astype(np.float32)
+    adata.X.eliminate_zeros()
+    return adata
+
+
+def in_fields(adata, spread=0.0, across=4):
+    points = adata.obsm["spatial"] - adata.obsm["spatial"].min(axis=0)
+    tiles = (points / points.max(axis=0) * across * 0.9999).astype(int)
+    adata.obs["fov"] = tiles @ [across, 1]
+    return rescaled(adata, "fov", spread)
+
+
+def patients(count=3, spread=0.6):
+    """Sections with many small patches of three domains, whose genes each patient rescales."""
+    points, sections = lattice(36), []
+    for seed in range(count):
+        centres = np.random.default_rng(seed).uniform(0, 36, (45, 2))
+        truth = KDTree(centres).query(points)[1] % 3
+        sections.append(drawn(0.8 * np.eye(5)[truth], truth, 1000, 200, seed))
+    return rescaled(concat(sections, label="patient", index_unique="-"), "patient", spread)
+
+
+def inputs_of(adata):
+    """What the model receives for one section."""
+    data = Data(adata.X, np.zeros(adata.n_obs, int), adata.obsm["spatial"])
+    arguments = inspect.signature(fsplbm.tl.coclust).parameters
+    settings = Settings.checked({name: own.default for name, own in arguments.items()})
+    return prepare(data, settings, Workers(), spatial=True)[0]

@@ -18,7 +18,7 @@ _CONTROL_NAME = re.compile(
 )
 _ANTIBODY_NAME = re.compile(r"total[_-]?seq|^adt[_-]|[_.-]adt$", re.IGNORECASE)
 _CONTROL_TYPE = re.compile(r"control|codeword|blank|negative|false", re.IGNORECASE)
-_OTHER_TYPE = re.compile(r"antibody|protein(?![ _]coding)|adt|crispr|peaks|multiplexing", re.I)
+_OTHER_TYPE = re.compile(r"antibody|protein(?![ _.-]?coding)|adt|crispr|peaks|multiplexing", re.I)
 _TYPE_COLUMNS = ("feature_types", "feature_type")
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._input import Suspect
 from .._messages import examples, log, warn
 from .._types import Array
 
@@ -118,7 +119,7 @@ def known_labels(adata: AnnData, known_key: str, spots: Array | None) -> tuple[A
     labels = pd.Categorical(column(adata, "obs", known_key, "known_key"))
     names = np.array([str(name) for name in labels.categories], object)
     if labels.categories.dtype.kind == "f":  # whole numbers become floats beside NaN
-        names = np.array([f"{name:g}" for name in labels.categories], object)
+        names = np.array([name.removesuffix(".0") for name in names], object)
     given = labels.codes if spots is None else labels.codes[spots]
     occurs = np.bincount(given.astype(np.intp) + 1, minlength=len(names) + 1)[1:] > 0
     occurs &= np.array([name.strip().lower() not in _BLANK for name in names], bool)
@@ -227,30 +228,22 @@ def _coordinate_columns(adata: AnnData) -> list[str]:
     return []
 
 
-def warn_if_sections_overlap(adata: AnnData, adjacency: Any, library_key: str | None) -> None:
-    """Warn when neighbours often differ in a column that looks like a section or a field."""
-    stride = max(1, adata.n_obs // 5000)
-    spots, neighbours = adjacency[::stride].nonzero()
+def group_names(adata: AnnData, name: str) -> Array:
+    """The labels in a column of `obs` as text, in the order in which they first occur."""
+    return np.array([str(own) for own in pd.unique(column(adata, "obs", name, "key"))], object)
+
+
+def suspects(adata: AnnData, library_key: str | None) -> tuple[Suspect, ...]:
+    """The columns that look like fields of view, or like sections that were not named."""
     slides = set(adata.uns["spatial"]) if isinstance(adata.uns.get("spatial"), dict) else set()
+    found = []
     for name in adata.obs.columns:
-        is_field = _FIELD_NAME.search(str(name))
-        is_section = library_key is None and _SECTION_NAME.search(str(name))
-        if not is_field and (
-            adata.obs[name].dtype.kind == "f"
-            or not (is_section or (library_key is None and len(slides) > 1))
-        ):
-            continue
-        codes, labels = pd.factorize(column(adata, "obs", name, "library_key"))
-        mixed = np.mean(codes[spots * stride] != codes[neighbours]) > (0.35 if is_field else 0.2)
-        if not mixed or len(labels) > adata.n_obs / 20:
-            continue
-        overlap = (
-            f"Spots with different `obs[{name!r}]` lie on top of each other and were taken as "
-            "neighbours."
-        )
-        if is_field:
-            warn(f"{overlap} The coordinates seem local to each field of view: use global ones.")
-            return
-        if is_section or set(labels) <= slides:
-            warn(f"{overlap} If these are separate sections, pass `library_key={name!r}`.")
-            return
+        is_field, is_section = (bool(p.search(str(name))) for p in (_FIELD_NAME, _SECTION_NAME))
+        untold = library_key is None and adata.obs[name].dtype.kind != "f"
+        if isinstance(name, str) and (is_field or (untold and (is_section or len(slides) > 1))):
+            codes, labels = pd.factorize(column(adata, "obs", name, "library_key"))
+            if 1 < len(labels) <= adata.n_obs / 20 and (
+                is_field or is_section or set(labels) <= slides
+            ):
+                found.append(Suspect(name, codes.astype(np.int32), is_field))
+    return tuple(found)

@@ -14,7 +14,7 @@ from anndata import AnnData
 from .._model.result import Result
 from .._types import Array
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Slots:
@@ -139,6 +139,7 @@ def write(
         ("varm", slots.patterns): genes.coefficients,
         ("varm", slots.profiles): genes.profiles,
         ("varm", slots.evidence): genes.evidence,
+        ("varm", slots.measured): None if predicted else genes.measured,
         ("varm", slots.module_path): None if predicted else result.path.modules.labels,
     }
     if "annotation" in adata.uns.get(slots.key, {}):  # otherwise such a column is the user's
@@ -160,7 +161,10 @@ def write(
             "slope": float(tissue.slope),
             "technical": float(tissue.technical),
             "n_sums": int(tissue.n_sums),
+            "isotropy": float(tissue.isotropy),
         }
+        if tissue.corrections is not None and not predicted:
+            record["tissue"]["corrections"] = tissue.corrections
         if tissue.borders is not None:
             record["borders"] = tissue.borders
     for name in (slots.domain, slots.module):

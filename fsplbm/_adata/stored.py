@@ -15,6 +15,7 @@ from .._model.partitions import best_columns
 from .._model.result import Blocks, Genes, Path, Result, Tissue, Tree
 from .._model.tissue import tuning
 from .._types import Array
+from .gather import group_names
 from .migration import from_format_1
 from .naming import Naming
 from .slots import FORMAT_VERSION, Slots, is_result, write_compared, write_names
@@ -122,6 +123,7 @@ class Stored:
             rates=self._optional("var", self.slots.rate),
             profiles=self._optional("varm", self.slots.profiles),
             evidence=self._optional("varm", self.slots.evidence),
+            measured=self._optional("varm", self.slots.measured),
         )
 
     @property
@@ -165,9 +167,22 @@ class Stored:
 
     @property
     def measured(self) -> Array | None:
-        """Sections × genes, or None if every section measured every gene."""
-        measured = self._optional("varm", self.slots.measured)
-        return None if measured is None else measured.T
+        """Today's sections × genes, or None if every section measured every gene."""
+        measured, key = self.genes.measured, self.params.get("library_key")
+        if measured is None or key not in self.adata.obs:
+            return None
+        names = group_names(self.adata, key)
+        places = pd.Index(self.record["sections"]).get_indexer(names)
+        # Sections that were renamed keep their order.
+        return measured.T[places if places.min() >= 0 else slice(len(names))]
+
+    @property
+    def corrections(self) -> dict[str, float]:
+        """For each batch, the size of its shift against the spread of the components."""
+        sizes, names = self.record.get("tissue", {}).get("corrections"), self.record.get("batches")
+        if sizes is None or names is None or len(sizes) != len(names):
+            return {}
+        return dict(zip(names, sizes.tolist(), strict=True))
 
     @property
     def is_whole(self) -> bool:

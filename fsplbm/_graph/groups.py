@@ -54,10 +54,15 @@ def _grow(indptr: Array, indices: Array, classes: Array, size: float) -> Array:
     return groups
 
 
+def crossings(graph: Graph, groups: Array) -> Array:
+    """The pairs of neighbours in different groups, with the lower group's spot first."""
+    return _crossings(graph.indptr, graph.indices, groups)
+
+
 def contracted(graph: Graph, groups: Array) -> Graph:
     """Two groups are neighbours if any of their spots are."""
     count = groups.max() + 1
-    ends = _crossings(graph.indptr, graph.indices, groups)
+    ends = groups[crossings(graph, groups)]
     edges = sparse.csr_matrix((np.ones(len(ends), bool), (ends[:, 0], ends[:, 1])), (count, count))
     return Graph((edges + edges.T).astype(np.float32), graph.workers)
 
@@ -68,7 +73,7 @@ def _crossings(indptr: Array, indices: Array, groups: Array) -> Array:
     for i in range(len(indptr) - 1):
         for p in range(indptr[i], indptr[i + 1]):
             if groups[i] < groups[indices[p]]:
-                ends[filled, 0], ends[filled, 1] = groups[i], groups[indices[p]]
+                ends[filled, 0], ends[filled, 1] = i, indices[p]
                 filled += 1
     return ends[:filled]
 

@@ -10,6 +10,15 @@ from .._types import Array
 
 
 @dataclass(frozen=True)
+class Suspect:
+    """A column of `obs` whose groups should not lie on top of each other."""
+
+    name: str
+    codes: Array
+    is_field: bool
+
+
+@dataclass(frozen=True)
 class Data:
     """Arrays along the spots cover all rows of `matrix`. Groups are numbered from 0."""
 
@@ -24,6 +33,9 @@ class Data:
     library_genes: Array | None = None  # the columns that make up a spot's depth
     mask: Array | None = None  # those of them to analyse
     mask_by_default: bool = False
+    depth_from_mask: bool = False  # genes outside the mask do not count towards the depth
+    panels: Array | str = "auto"  # sections × columns, or a rule of `panels.measured_genes`
+    suspects: tuple[Suspect, ...] = ()
 
     def of_spots(self, values: Any) -> Any:
         """The entries of the rows that shape the fit."""

@@ -42,7 +42,29 @@ def open_graph(data: Data, settings: Settings, workers: Workers, *, spatial: boo
             points, sections, kind=settings.graph, n_neighbors=settings.n_neighbors, workers=workers
         )
         graph = Graph(adjacency, workers)
+    _warn_of_overlap(data, graph)
     return Space(graph, sections, batches, layout)
+
+
+def _warn_of_overlap(data: Data, graph: Graph) -> None:
+    if not (data.suspects and graph.has_edges):
+        return
+    stride = max(1, graph.n_spots // 5000)
+    spots, neighbours = graph.adjacency[::stride].nonzero()
+    for suspect in data.suspects:
+        codes = data.of_spots(suspect.codes)
+        # Between tiles of n spots that only touch, about 1.4 / √n of the edges cross.
+        touching = np.clip(4 * np.sqrt((codes.max() + 1) / len(codes)), 0.1, 0.35)
+        limit = touching if suspect.is_field else 0.2
+        if len(spots) and np.mean(codes[spots * stride] != codes[neighbours]) > limit:
+            remedy = f"If these are separate sections, pass `library_key={suspect.name!r}`."
+            if suspect.is_field:
+                remedy = "The coordinates seem local to each field of view: use global ones."
+            warn(
+                f"Spots with different `obs[{suspect.name!r}]` lie on top of each other and were "
+                f"taken as neighbours. {remedy}"
+            )
+            return
 
 
 def prepare(
@@ -75,8 +97,10 @@ def prepare(
     log.info("Values: %s; %s", reading.kind, reading.account)
     _check_library_sizes(data, settings, reading)
     used = np.ones(matrix.n_genes, bool) if data.mask is None else data.mask[read]
-    if reading.steps:
-        matrix = matrix.then(*reading.steps)
+    matrix = matrix.then(*reading.steps) if reading.steps else matrix
+    if excluding := data.depth_from_mask and reading.steps is not None and used.any():
+        read[read], matrix, gaps, used = used, matrix.select(used), gaps[:, used], used[used]
+    if reading.steps or excluding:
         summary = matrix.summarise(space.sections)
     used &= _varies(summary, n_spots)
     if not used.any():
@@ -95,7 +119,12 @@ def prepare(
     counted = reading.steps is not None
     measured = np.ones(summary.gene_totals.shape, bool)
     if tissue and not format_1:
-        measured = measured_genes(summary, counted) & ~gaps
+        if isinstance(data.panels, str):
+            measured = measured_genes(data.panels, matrix, summary, space, counted) & ~gaps
+        else:
+            seen = summary.gene_squares > 0
+            recorded = data.panels[np.unique(data.of_spots(data.sections))][:, read]
+            measured = (recorded | seen | ~seen.any(axis=0)) & ~gaps
         _report_panels(measured[:, used])
     depths = _depths(summary, measured, space.sections) if counted else None
     if data.library_sizes is not None and depths is not None:
@@ -196,8 +225,9 @@ def _report_panels(measured: Array) -> None:
         )
     if n_shared < n_genes:
         warn(
-            f"The sections measured different genes. Domains rest on the {n_shared} of {n_genes} "
-            "that all share; the others join modules by the sections that have them."
+            f"The sections measured different genes. They are joined through the {n_shared} of "
+            f"{n_genes} that all share, and each adds its own. If all did measure every gene, pass "
+            "`panels='same'`."
         )
 
 

@@ -47,6 +47,11 @@ class SparseBlock:
     def with_values(self, values: Array) -> "SparseBlock":
         return SparseBlock(values, self.indices, self.indptr, self.n_columns)
 
+    def scaled(self, groups: Array, factors: Array) -> "SparseBlock":
+        values = np.empty_like(self.data)
+        kernels.scale_entries(*self._csr, groups, factors, values)
+        return self.with_values(values)
+
     def as_matrix(self) -> sparse.csr_array:
         return sparse.csr_array(self._csr, shape=(len(self.indptr) - 1, self.n_columns))
 
@@ -87,6 +92,9 @@ class DenseBlock:
 
     def with_values(self, values: Array) -> "DenseBlock":
         return DenseBlock(values.reshape(self.values.shape))
+
+    def scaled(self, groups: Array, factors: Array) -> "DenseBlock":
+        return DenseBlock(self.values * factors[groups])
 
     def as_matrix(self) -> Array:
         return self.values

@@ -165,6 +165,16 @@ def scale_rows(data: Array, indptr: Array, factors: Array, out: Array) -> None:
 
 
 @kernel
+def scale_entries(
+    data: Array, indices: Array, indptr: Array, groups: Array, factors: Array, out: Array
+) -> None:
+    for i in range(len(indptr) - 1):
+        own = factors[groups[i]]
+        for p in _span(indptr, i):
+            out[p] = data[p] * own[np.uint64(indices[p])]
+
+
+@kernel
 def count_selected(indices: Array, indptr: Array, renumbering: Array, counts: Array) -> None:
     for i in range(len(indptr) - 1):
         for p in _span(indptr, i):

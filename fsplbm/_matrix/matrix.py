@@ -103,7 +103,7 @@ class Matrix:
         task = partial(_dot, thin=padded(thin), width=thin.shape[1], squares=squares)
         return self._source.each(task)
 
-    def tdot(self, thin: Array, *, squares: bool = False) -> Array:
+    def tdot(self, thin: Any, *, squares: bool = False) -> Array:
         """`X.T @ thin`; with `squares`, stacked on `X².T @ thin`."""
         out = self._source.total(partial(_tdot, squares=squares), thin)[..., : thin.shape[1]]
         return out if squares else out[0]

@@ -61,6 +61,21 @@ class Log:
 
 
 @dataclass(frozen=True)
+class ScaleGenes:
+    """Each value times `factors[its spot's group, its gene]`."""
+
+    groups: Array
+    factors: Array
+
+    def for_rows(self, rows: slice) -> "ScaleGenes":
+        present, groups = np.unique(self.groups[rows], return_inverse=True)
+        return ScaleGenes(groups, self.factors[present])
+
+    def apply(self, block: Block) -> Block:
+        return block.scaled(self.groups, self.factors)
+
+
+@dataclass(frozen=True)
 class Recipe:
     """Keep some spots, then take the steps, which see only those."""
 

@@ -61,6 +61,7 @@ class Genes:
     coefficients: Array | None = None
     profiles: Array | None = None
     evidence: Array | None = None
+    measured: Array | None = None  # genes × sections, if their panels differ
 
     @property
     def analysed(self) -> Array:
@@ -70,7 +71,7 @@ class Genes:
         """The genes at `positions`; −1 gives a gene that was not analysed."""
 
         def taken(name: str, values: Array) -> Array:
-            blank = {"modules": NO_MODULE, "rates": np.nan}.get(name, 0)
+            blank = {"modules": NO_MODULE, "rates": np.nan, "measured": True}.get(name, 0)
             return np.concatenate([values, np.full((1, *values.shape[1:]), blank)])[positions]
 
         present = {name: values for name, values in vars(self).items() if values is not None}
@@ -86,6 +87,8 @@ class Tissue:
     technical: float  # the share of the batches' shifts that was removed
     n_sums: int  # how many sums of spots the search ran on, or 0
     unshifted_scores: Array | None = None  # None if they are the scores
+    corrections: Array | None = None  # the size of each batch's shift
+    isotropy: float = 0.0  # the share of the covariance that is a sphere
     borders: Array | None = None  # rows of (domain, domain, edges, sharpness)
 
 

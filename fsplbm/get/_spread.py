@@ -53,7 +53,7 @@ def spread(
         table[name] = table["n_spots"] / table.groupby(whole)["n_spots"].transform("sum")
     for name, level in (("effective_samples", "sample"), ("effective_batches", "batch")):
         table[name] = table["domain"].map(_effective_number(table, level))
-    table["correction"] = table["batch"].map(_corrections(stored)).astype(float)
+    table["correction"] = table["batch"].map(stored.corrections).astype(float)
     return table
 
 
@@ -62,8 +62,3 @@ def _effective_number(table: pd.DataFrame, level: str) -> pd.Series:
     counts = table.pivot_table("n_spots", level, "domain", "sum")
     shares = counts.div(counts.sum(axis=1), axis=0)
     return np.exp(entr(shares / shares.sum()).sum())
-
-
-def _corrections(stored: Stored) -> dict[str, float]:
-    known = getattr(stored, "corrections", None)
-    return {} if known is None else dict(known)

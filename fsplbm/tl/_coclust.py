@@ -8,11 +8,12 @@ from anndata import AnnData
 
 from .. import _pipeline
 from .._adata import gather, slots
+from .._adata.keys import Keys
 from .._input import Data
 from .._messages import listening, warn
 from .._model.settings import LIMITS, Settings
 from .._types import Array
-from ._shared import Keys, details, own_graph, target_with_positions
+from ._shared import details, own_graph, target_with_positions
 
 
 def coclust(
@@ -35,6 +36,7 @@ def coclust(
     spatial_key: str = "spatial",
     library_key: str | None = None,
     batch_key: str | None = None,
+    panels: Literal["auto", "same", "detected"] = "auto",
     known_key: str | None = None,
     connectivity_key: str | None = None,
     graph: Literal["auto", "hexagonal", "square", "knn"] = "auto",
@@ -64,10 +66,12 @@ def coclust(
         ``"paper"`` is the model of Cai, Chen, Fang and Lin.
     selection
         ``"fusion"`` starts with too many clusters and fuses them. ``"icl"`` fits each candidate
-        number afresh, which is slower.
+        number afresh, which is slower. The ICL itself chooses only for ``"paper"`` and without a
+        spatial pattern, because it takes neighbouring spots to be independent.
     max_domains, max_modules
-        The numbers that fusion starts from. By default 24 and 40 for ``"tissue"`` and 10 for
-        ``"paper"``, or half as many again as were asked for. The limits are 120 and 50.
+        The numbers that fusion starts from. By default 24 domains and 40 modules for ``"tissue"``
+        and 10 of each for ``"paper"``, or half as many again as were asked for. The limits are 120
+        and 50.
     gamma
         The strength of fusion; more gives fewer clusters. By default it is chosen along the path.
         For ``"tissue"`` it is the log-likelihood per spot that a further domain must add.
@@ -75,8 +79,8 @@ def coclust(
         The strength of spatial smoothing, estimated by default. With 0 there is no spatial step,
         and no coordinates are needed.
     pooling
-        How many times patterns are averaged over neighbours to start the domains (``"tissue"``).
-        By default it is chosen by predicting held-out spots.
+        How many times the components are averaged over neighbours to find the domains
+        (``"tissue"``). By default, as long as that removes more noise than signal.
     spatial_update
         ``"once"`` smooths in a single update, as the paper does, instead of to convergence.
     values
@@ -87,6 +91,7 @@ def coclust(
     mask_var
         The genes to use: a boolean array, the name of such a column of ``var``, or None for all.
         By default ``var["highly_variable"]`` when it is there. The tissue flavor does best on all.
+        If most genes are kept, the others do not count towards a spot's depth either.
     library_size_key
         The column of ``obs`` with library sizes for raw counts. By default each spot's total.
     spatial_key
@@ -95,9 +100,14 @@ def coclust(
         The column of ``obs`` that tells sections apart. They share domains and modules but no
         neighbours, and may have measured different genes.
     batch_key
-        The column of ``obs`` whose groups differ technically; their shifts are removed
-        (``"tissue"``). Without it, the sections' shifts are removed only as far as they do not
-        look like another mix of the same domains.
+        The column of ``obs`` whose groups may differ technically, such as patients, slides or
+        fields of view (``"tissue"``). By default the sections. They are corrected as far as they
+        differ in a way that another mix of the same domains does not explain.
+    panels
+        Which genes each section measured. With ``"same"`` every zero is real, and with
+        ``"detected"`` a gene without a count in a section was not measured there. ``"auto"`` reads
+        ``varm["measured"]``, which :func:`fsplbm.io.read` writes. Without that it takes the panels
+        to be the same, unless a section wholly lacks many genes that are widespread elsewhere.
     known_key
         A column of ``obs`` that names the domain of some spots and is missing for the rest
         (``"tissue"``). Those are the domains; a larger `n_domains` finds further ones.
@@ -117,7 +127,7 @@ def coclust(
     max_iter
         The most iterations of each step.
     tol
-        Iteration stops when the objective gains less than this for each spot and pattern
+        Iteration stops when the objective gains less than this for each spot and component
         (``"tissue"``), or for each spot and gene (``"paper"``).
     random_state
         The seed of the starts.
@@ -144,6 +154,8 @@ def coclust(
     ``var["fsplbm_module"]``, ``var["fsplbm_weight"]``
         Each gene's module, missing if it is in none, and its correlation with that module's
         spatial pattern.
+    ``varm["fsplbm_measured"]``
+        If the panels differ: genes × sections, in the order of ``uns["fsplbm"]["sections"]``.
     ``var["fsplbm_fdr"]``
         For ``"tissue"``: the false discovery rate at which each gene would join a module.
     ``obsp["fsplbm_connectivities"]``
@@ -171,7 +183,7 @@ def coclust(
             raise ValueError(f"`{name}` needs `flavor='tissue'`. Leave out one of the two.")
     names = None
     with listening() as warnings:
-        data = keys.gather(adata, table, mask_var, spatial=settings.beta != 0)
+        data = keys.gather(adata, table, mask_var, spatial=settings.beta != 0, panels=panels)
         if known_key is not None:
             known, names = gather.known_labels(table, known_key, data.spots)
             data = replace(data, known=known)
@@ -181,7 +193,7 @@ def coclust(
         outcome = _pipeline.fit(data, settings, n_jobs=n_jobs, progress=progress)
 
         _warn_of_idle_options(settings, keys, outcome.layout)
-        built = own_graph(table, keys, outcome)
+        built = own_graph(keys, outcome)
         doubted = None if data.known is None else _doubted(data, outcome.result.domains)
     table = target_with_positions(table, data, keys, copy=copy)
     slots.write(
@@ -189,7 +201,9 @@ def coclust(
         key_added,
         outcome.result,
         params=asdict(settings) | keys.as_params() | {"known_key": known_key and str(known_key)},
-        details=details(outcome, warnings),
+        details=details(outcome, warnings)
+        | keys.names(table)
+        | {"depth_from_mask": data.depth_from_mask},
         own_graph=built,
         names=(names, None),
         spots=data.spots,

@@ -9,12 +9,13 @@ from anndata import AnnData
 
 from .. import _pipeline
 from .._adata import colours, gather, slots
+from .._adata.keys import Keys
 from .._adata.stored import Stored
 from .._input import Data
 from .._messages import examples, listening, warn
 from .._model.settings import Settings
 from .._types import Array
-from ._shared import Keys, details, own_graph, stored_settings, target_with_positions
+from ._shared import details, own_graph, stored_settings, target_with_positions
 
 
 def predict(
@@ -98,7 +99,7 @@ def predict(
             fitted, fitted_data, stored.record["values"], data, settings, partners, n_jobs=n_jobs
         )
 
-        built = own_graph(table, keys, outcome)
+        built = own_graph(keys, outcome)
     chosen = colours.kept(stored.adata, stored.slots.domain)
     table = target_with_positions(table, data, keys, copy=copy)
     slots.write(

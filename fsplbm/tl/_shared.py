@@ -1,77 +1,19 @@
 """What fitting, recutting, steering and predicting have in common."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 
 from .. import _pipeline
-from .._adata import colours, features, gather, slots
+from .._adata import colours, features, slots
+from .._adata.keys import Keys
 from .._adata.stored import Stored
-from .._input import Data, checked_library_sizes, group_codes
+from .._input import Data
 from .._model.result import Result
 from .._model.settings import Settings
-
-
-@dataclass(frozen=True)
-class Keys:
-    """Where in an AnnData the inputs lie."""
-
-    layer: str | None
-    spatial_key: str
-    library_key: str | None
-    library_size_key: str | None
-    connectivity_key: str | None
-    batch_key: str | None = None
-
-    @classmethod
-    def of(cls, stored: Stored) -> "Keys":
-        return cls(*(stored.params.get(field.name) for field in fields(cls)))
-
-    def as_params(self) -> dict[str, str]:
-        return {name: str(key) for name, key in vars(self).items() if key is not None}
-
-    def _per_spot(self, adata: AnnData, argument: str) -> tuple[Any, int, str]:
-        name = getattr(self, argument)
-        values = None if name is None else gather.column(adata, "obs", name, argument)
-        return values, adata.n_obs, f"`obs[{name!r}]`"
-
-    def groups(self, adata: AnnData) -> Data:
-        """The sections and batches alone."""
-        batches = group_codes(*self._per_spot(adata, "batch_key")) if self.batch_key else None
-        return Data(None, group_codes(*self._per_spot(adata, "library_key")), batches=batches)
-
-    def values(self, adata: AnnData) -> Data:
-        """Those, and the expression values."""
-        return replace(
-            self.groups(adata),
-            matrix=gather.matrix_of(adata, self.layer),
-            library_sizes=checked_library_sizes(*self._per_spot(adata, "library_size_key")),
-        )
-
-    def gather(self, container: Any, adata: AnnData, mask_var: Any, *, spatial: bool) -> Data:
-        """All the input of a fit or a prediction."""
-        coordinates = connectivity = None
-        if spatial and self.connectivity_key is not None:
-            connectivity = gather.entry(
-                adata.obsp, self.connectivity_key, "obsp", "connectivity_key"
-            )
-        elif spatial:
-            remedy = "Name the coordinates in `spatial_key`, or fit without them with `beta=0`."
-            coordinates = gather.coordinates_of(container, adata, self.spatial_key, remedy)
-        data, mask = self.values(adata), gather.gene_mask(adata, mask_var)
-        by_default = mask is not None and mask_var is gather.Default.HIGHLY_VARIABLE
-        counted, mask = features.choose(adata, mask, explicit=mask is not None and not by_default)
-        return replace(
-            data,
-            coordinates=coordinates,
-            connectivity=connectivity,
-            spots=gather.spots_in_tissue(adata),
-            library_genes=counted,
-            mask=mask,
-            mask_by_default=by_default,
-        )
+from .._types import Array
 
 
 def stored_settings(stored: Stored) -> Settings:
@@ -86,15 +28,19 @@ def stored_data(stored: Stored, fitted: Result, *, with_values: bool) -> Data:
     data = keys.values(adata) if with_values else keys.groups(adata)
     if with_values and fitted.tissue is not None and not _pipeline.is_format_1(fitted):
         counted = features.choose(adata, fitted.genes.analysed, explicit=True)[0]
-        data = replace(data, library_genes=counted)
+        panels: Array | str = "same" if "sections" in stored.record else "lacking"
+        data = replace(
+            data,
+            library_genes=counted,
+            depth_from_mask=stored.record.get("depth_from_mask", False),
+            panels=panels if stored.measured is None else stored.measured,
+        )
     graph = None if stored.params.get("beta") == 0 else stored.graph
     return replace(data, connectivity=graph, spots=stored.spots)
 
 
-def own_graph(adata: AnnData, keys: Keys, outcome: _pipeline.Outcome) -> Any:
+def own_graph(keys: Keys, outcome: _pipeline.Outcome) -> Any:
     """The graph to keep with the result: one that was built here, not the user's own."""
-    if outcome.adjacency is not None:
-        gather.warn_if_sections_overlap(adata, outcome.adjacency, keys.library_key)
     return outcome.adjacency if keys.connectivity_key is None else None
 
 
@@ -133,6 +79,7 @@ def write_revision(
     """
     old, written, asked = stored.slots, slots.Slots(key_added), asked or {}
     kept = ["values", "layout", "n_passes", "n_genes", "warnings"]
+    kept += ["sections", "batches", "depth_from_mask"]
     if np.array_equal(result.genes.modules, stored.genes.modules):
         kept.append("enrichment")
     carried = {name: stored.record[name] for name in kept if name in stored.record}

@@ -115,6 +115,6 @@ def test_lost_slots_and_newer_formats_are_explained(result):
     del result.obsm["fsplbm_scores"]
     with pytest.raises(ValueError, match="missing from the result"):
         pl.modules(result)
-    result.uns["fsplbm"]["format_version"] = 3
+    result.uns["fsplbm"]["format_version"] += 1
     with pytest.raises(ValueError, match="Upgrade fsplbm"):
         get.blocks(result)

@@ -5,6 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 import pytest
+from anndata import AnnData
 from scipy import sparse
 from support import accuracy, domains, fit, refused
 from tissues import counts, n_domains, quietly
@@ -130,3 +131,37 @@ def test_genes_that_a_section_did_not_measure_are_not_absent(filler):
         "fsplbm_module"
     ].notna()
     assert adata.var["fsplbm_module"][partial_genes].notna().mean() > 0.4
+
+
+def test_genes_that_the_mask_excludes_do_not_set_the_depth():
+    adata = counts()
+    patch = np.linalg.norm(adata.obsm["spatial"] - 20, axis=1) < 8
+    added = np.random.default_rng(0).poisson(np.where(patch, 60, 7)[:, None], (adata.n_obs, 13))
+    wider = AnnData(sparse.hstack([adata.X, added], "csr", np.float32), obsm=dict(adata.obsm))
+    fit(wider, "tissue", mask_var=np.arange(313) < 300)
+    np.testing.assert_array_equal(wider.obsm["fsplbm_scores"], clean().obsm["fsplbm_scores"])
+    fsplbm.tl.recut(wider, n_modules=3)
+    assert wider.uns["fsplbm"]["n_modules"] == 3
+
+
+def test_a_selection_of_genes_keeps_the_full_depth():
+    adata, chosen = counts(), np.arange(300) < 100
+    adata.obs["total"] = np.ravel(adata.X.sum(axis=1))
+    subset = fit(adata[:, chosen].copy(), "tissue", library_size_key="total")
+    assert ari(domains(fit(adata, "tissue", mask_var=chosen)), domains(subset)) > 0.98
+    assert not adata.uns["fsplbm"]["depth_from_mask"]
+
+
+@pytest.mark.parametrize("kind", ["protein-coding", "protein_coding", "Protein.Coding"])
+def test_protein_coding_genes_are_genes(kind):
+    adata = counts()
+    adata.var["feature_type"] = np.where(np.arange(300) < 6, "lncRNA", kind)
+    assert fit(adata, "tissue").uns["fsplbm"]["n_genes"] == 300
+
+
+def test_labels_that_are_large_floats_stay_apart():
+    adata = counts()
+    ids = 484682470.0 + adata.obs["true_domain"].cat.codes.to_numpy(float)
+    adata.obs["atlas"] = np.where(np.arange(adata.n_obs) % 5, np.nan, ids)
+    names = domains(fit(adata, "tissue", known_key="atlas")).cat.categories
+    assert list(names) == [str(484682470 + k) for k in range(4)]

@@ -19,7 +19,7 @@ def pair(load_section):
 
 @pytest.mark.parametrize(
     ("group", "given", "free"),
-    [("DLPFC", 0.56, 0.56), ("imaging", 0.62, 0.56), ("other", 0.36, 0.34)],
+    [("DLPFC", 0.56, 0.56), ("imaging", 0.63, 0.60), ("other", 0.36, 0.34)],
 )
 def test_accuracy(load_section, group, given, free):
     scores = []

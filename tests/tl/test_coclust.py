@@ -19,7 +19,7 @@ def test_slots(result):
     np.testing.assert_array_equal(posterior.max(axis=1), result.obs["fsplbm_confidence"])
     means = pd.DataFrame(result.obsm["fsplbm_scores"]).groupby(domains(result)).mean()
     np.testing.assert_allclose(record["block_means"], means, atol=0.01)
-    assert record["format_version"] == 2
+    assert record["format_version"] == 3
     assert record["convergence"]["converged"]
     assert record["beta"] > 1
     assert record["gamma"] > 0

@@ -1,14 +1,22 @@
-"""Batches whose genes are shifted against each other.
+"""Batch effects: each batch is shifted, and corrected as far as there is evidence for that.
 
-Centring each would do if all held the same mix of domains. When one lacks a domain, centring moves
-its other domains off their partners, so the shift is found by matching instead.
+Batches that touch, as fields of view do, show their shifts as jumps at the seams. Those that do not
+are islands. An island's mean also depends on its mix of domains, so it is laid over the others by
+matching, and only if the islands differ in a way that no mix explains.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+from scipy.special import chdtri
 
 from ..._graph import Graph
-from ..._graph.groups import members_of, parts_along
+from ..._graph.groups import crossings, members_of, parts_along
 from ..._types import Array
+from ..inputs import Space
 from ..partitions import kmeans, one_hot, sums_by_label
 from ..potts import softmax
 from . import tuning
@@ -18,6 +26,67 @@ _LANDMARKS, _SPOTS, _REFINED = 12, 2000, 4
 # Nats a spot for each unit of distance from no shift. This only decides between matches of like
 # quality, as for a batch that holds one domain.
 _TIE_BREAK = 0.02
+_MEDIAN_VARIANCE = 5.4  # n times that of the median of n χ² values, over its square
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Both are between 0 and 1."""
+
+    shifted: float = 0.0  # the share of the islands' shifts to remove
+    distorted: float = 0.0  # how far they also differ in the scale of genes and shape of domains
+
+
+class Seams:
+    """The edges between batches, and the islands that they join the batches into."""
+
+    def __init__(self, space: Space) -> None:
+        self.batches = self.islands = space.technical_groups
+        ends = np.zeros((0, 2), np.int32)
+        if space.batches is not None:
+            ends = crossings(space.graph, self.batches)
+        self.exist = bool(len(ends))
+        if not self.exist:
+            return
+        pairs, seam_of = np.unique(self.batches[ends], axis=0, return_inverse=True)
+        self._seam_of, self._sides = seam_of.ravel(), _incidence(pairs, self.batches.max() + 1)
+        joined = connected_components(self._sides.T @ self._sides, directed=False)[1]
+        self.islands, self._edges = joined[self.batches], _incidence(ends, len(self.batches))
+        sums = sparse.csr_array((np.ones(len(ends)), (self._seam_of, np.arange(len(ends)))))
+        lengths, sums = sums.sum(axis=1), sums @ self._edges
+        # A spot with several edges across a seam adds its noise to each.
+        self._weights = lengths**2 / sums.power(2).sum(axis=1)
+        self._mean_step = sparse.diags_array(1 / lengths) @ sums
+
+    def excess(self, values: Array) -> float:
+        """The variance of the jumps beyond chance, over that by chance.
+
+        It is that of the median seam, so a real border that runs along a seam does not count.
+        """
+        if not self.exist:
+            return 0.0
+        jumps = self._mean_step @ values
+        steps = self._edges @ values - jumps[self._seam_of]
+        noise = (steps**2).sum(axis=0) / 2 / max(len(steps) - len(jumps), 1) + 1e-30
+        squares = self._weights[:, None] * jumps**2 / noise
+        error = np.sqrt(_MEDIAN_VARIANCE / squares.size)
+        return max(np.median(squares) / chdtri(1, 0.5) - 1 - 2 * error, 0.0)
+
+    def shifts(self, values: Array) -> Array:
+        """What to add to each batch to level the seams: a ridge regression of the jumps."""
+        count = self.batches.max() + 1
+        if not (excess := self.excess(values)):
+            return np.zeros((count, values.shape[1]), np.float32)
+        weighted = self._sides.T @ sparse.diags_array(self._weights)
+        ridge = 2 * np.median(self._weights) / excess * sparse.eye_array(count)
+        system = splu((weighted @ self._sides + ridge).tocsc())
+        return -system.solve(weighted @ (self._mean_step @ values)).astype(np.float32)
+
+
+def _incidence(pairs: Array, count: int) -> sparse.csr_array:
+    """A row for each pair, which takes the second from the first."""
+    signs, starts = np.tile([1.0, -1.0], len(pairs)), 2 * np.arange(len(pairs) + 1)
+    return sparse.csr_array((signs, pairs.flatten(), starts), (len(pairs), count))
 
 
 def batch_means(values: Array, batches: Array) -> Array:
@@ -35,37 +104,37 @@ def centred(values: Array, batches: Array, share: float = 1.0) -> Array:
     return values - (share * batch_means(values, batches)).astype(values.dtype)[batches]
 
 
-def technical_share(
-    means: Array, profiles: Array, pooled: Array, sections: Array, graph: Graph
-) -> float:
-    """How much of the sections' shifts to remove, when nobody said whether they are batches.
+def island_evidence(
+    means: Array, profiles: Array, pooled: Array, islands: Array, graph: Graph
+) -> Evidence:
+    """`means` are the islands' mean residuals, and `pooled` the components that vary within them.
 
-    `means` are the sections' mean residuals, and `pooled` the patterns that vary within sections.
-    A section with another mix of the same domains lies far out along those patterns and nowhere
-    else, about as far as the halves of one section lie from each other. Its shift is kept.
+    An island with another mix of the same domains lies far out along those components and nowhere
+    else, about as far as the halves of one island lie from each other.
     """
-    sizes = np.bincount(sections)
+    sizes = np.bincount(islands)
     means, basis = means * np.sqrt(sizes)[:, None], np.linalg.qr(profiles)[0]
     (n_genes, rank), total = basis.shape, (means**2).sum()
     noise = (len(sizes) - 1) * n_genes
     outside = (total - ((means @ basis) ** 2).sum()) * n_genes / max(n_genes - rank, 1)
-    outside = max(outside - noise, 0) / max(total - noise, noise)
+    outside = max(outside - noise, 0)
 
-    halves = parts_along(graph, sections, 2)
     spread, within, in_halves = (
-        float((values**2).sum())
-        for values in (
-            pooled - pooled.mean(axis=0),
-            *(centred(pooled, g) for g in (sections, halves)),
-        )
+        ((pooled - batch_means(pooled, groups)[groups]) ** 2).sum(axis=0) + 1e-30
+        for groups in (0 * islands, islands, parts_along(graph, islands, 2))
     )
-    between = 1 - within / spread
-    like_halves = (within - in_halves) / max(spread - within, 1e-30)
-    return max(
-        _ramp(outside, tuning.OUTSIDE_SHARE),
-        1 - _ramp(between, tuning.BETWEEN_SHARE),
-        (1 - _ramp(like_halves, tuning.HALVES_RATIO)) * (between < 1 / 2),
+    between = (spread - within).sum() / (len(sizes) - 1)
+    halves = (within - in_halves + 1e-9 * spread).sum() / len(sizes)
+    shifted = max(
+        _ramp(between / halves, tuning.BEYOND_HALVES),
+        _ramp(outside / max(total - noise, noise), tuning.OUTSIDE_SHARE)
+        * _ramp(np.median(sizes), tuning.FEWEST_MATCHED),
+        1 - _ramp(1 - within.sum() / spread.sum(), tuning.BETWEEN_SHARE),
     )
+    # An island's mean and variance stand for its batch only if it is large beside its structures.
+    representative = 1 - _ramp(np.mean(1 - in_halves / within), tuning.HALVES_SHARE)
+    strong = _ramp(outside / (profiles**2).sum(), tuning.DISTORTING)
+    return Evidence(shifted, shifted * representative * strong)
 
 
 def _ramp(value: float, middle: float) -> float:
@@ -73,8 +142,24 @@ def _ramp(value: float, middle: float) -> float:
     return float(np.clip((value / middle - 0.8) / 0.4, 0, 1))
 
 
-def matched_shifts(pooled: Array, batches: Array, rng: np.random.Generator) -> Array:
-    """What to add to each batch's patterns to lay them over those of the most varied large one."""
+def batch_shifts(values: Array, space: Space, evidence: Evidence, seed: int) -> Array:
+    """What to add to each batch's components."""
+    seams = Seams(space)
+    shifts = seams.shifts(values)
+    if evidence.shifted and seams.islands.any():
+        values = values + shifts[seams.batches] if seams.exist else values
+        moves = -evidence.distorted * batch_means(values, seams.islands)
+        if share := evidence.shifted - evidence.distorted:
+            pooled, rng = space.graph.pool(values, 2), np.random.default_rng(seed)
+            moves += share * _matched(pooled, seams.islands, rng)
+        owners = np.zeros(len(shifts), np.intp)
+        owners[seams.batches] = seams.islands
+        shifts += moves[owners]
+    return shifts
+
+
+def _matched(pooled: Array, batches: Array, rng: np.random.Generator) -> Array:
+    """The shifts that lay each batch over the most varied large one."""
     samples = [pooled[spots[:: -(-len(spots) // _SPOTS)]] for spots in members_of(batches)]
     variety = [sample.var(axis=0).sum() * min(len(sample), _SPOTS / 10) for sample in samples]
     reference = int(np.argmax(variety))

@@ -8,19 +8,19 @@ adds nothing to that matrix on average.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.linalg import lstsq
 
 from ..._graph import Graph
-from ..._graph.groups import grown
+from ..._graph.groups import members_of
 from ..._types import Array
 from ..inputs import Inputs
 from . import tuning
-from .batches import centred, technical_share
+from .batches import Evidence, Seams, centred, island_evidence
 from .bins import summed
 from .residuals import Residuals, log_slope
 
 _ITERATIONS = 4
 _FOLDS, _HELD_OUT_WANTED = 5, 600
-_DEEPEST_POOLING, _SPOTS_FOR_POOLING = 12, 50_000
 _FEWEST_INVOLVED = 20  # a component on fewer spots is a few outliers
 
 
@@ -28,10 +28,9 @@ _FEWEST_INVOLVED = 20  # a component on fewer spots is a few outliers
 class Components:
     coefficients: Array  # genes × components
     values: Array  # spots × components: the residuals times the coefficients
-    pooling: int | None  # by held-out spots; None if those were sums
     spatial: bool
     real: bool  # False if the spots differ by noise alone
-    technical: float  # the share of the batches' shifts to remove
+    batches: Evidence
 
 
 def spatial_lag(graph: Graph, values: Array) -> Array:
@@ -79,74 +78,88 @@ def directions(profiles: Array, weights: Array) -> Array:
 
 class _Search:
     def __init__(self, residuals: Residuals, inputs: Inputs) -> None:
-        self.residuals, self.graph = residuals, inputs.graph
-        self.batches = inputs.space.technical_groups
-        self.prior = _prior(residuals, inputs)
-        self.width = min(tuning.MOST_COMPONENTS, int(np.count_nonzero(self.prior)))
+        self.residuals, self.graph, self.seams = residuals, inputs.graph, Seams(inputs.space)
+        self.islands, self.prior = self.seams.islands, _prior(residuals, inputs)
+        width = min(tuning.MOST_COMPONENTS, int(np.count_nonzero(self.prior)))
         # These draws only start an iteration, so they do not follow `random_state`.
         self.rng = np.random.default_rng(0)
+        noise = self.rng.normal(size=(residuals.n_genes, width))
+        residuals.keep_in_memory()
+        self.start = residuals.dot(noise * np.sqrt(self.prior / self.prior.max())[:, None])
+        self.fields: Array | None = None
+        # Components that nothing has corrected show the jumps best.
+        if (
+            self.seams.exist
+            and self.seams.excess(self.iterate(self.start, 1, 2)[1]) > tuning.STEEP_SEAMS
+        ):
+            self.fields = self.seams.batches
 
-    def start(self) -> Array:
-        noise = self.rng.normal(size=(self.residuals.n_genes, self.width))
-        return self.residuals.dot(noise * np.sqrt(self.prior / self.prior.max())[:, None])
+    def corrected(self, values: Array, shifted: float) -> Array:
+        if self.fields is not None:
+            return centred(values, self.fields)
+        return centred(values, self.islands, shifted)
 
-    def smoothed(self, values: Array, technical: float, training: Array | float) -> Array:
-        values = centred(values, self.batches, technical) * training
-        return centred(spatial_lag(self.graph, values) * training, self.batches, technical)
+    def lagged(self, values: Array, shifted: float, training: Array | float = 1.0) -> Array:
+        """CWC times `values`, where C takes the batches' shifts out."""
+        lag = spatial_lag(self.graph, self.corrected(values, shifted) * training)
+        return self.corrected(lag * training, shifted)
 
     def iterate(
-        self, values: Array, technical: float, count: int, training: Array | float = 1.0
+        self, values: Array, shifted: float, count: int, training: Array | float = 1.0
     ) -> tuple[Array, Array, Array]:
         """Coefficients and values from the smoothest component down, and the genes' profiles."""
         for _ in range(count):
-            profiles = self.residuals.tdot(orthonormal(self.smoothed(values, technical, training)))
+            profiles = self.residuals.tdot(orthonormal(self.lagged(values, shifted, training)))
             coefficients = directions(profiles, self.prior * gene_weights(profiles))
             values = self.residuals.dot(coefficients)
-        form = values.T @ self.smoothed(values, technical, training)
-        rotation = np.linalg.eigh(form + form.T)[1][:, ::-1]
+        form = values.T @ self.lagged(values, shifted, training)
+        rotation = np.linalg.eigh(form + form.T)[1][:, ::-1].astype(np.float32)
         return coefficients @ rotation, values @ rotation, profiles
 
-    def cross_validate(self, technical: float, n_folds: int) -> tuple[Array, Array, Array, Array]:
-        """Held-out correlations by pooling depth, z-scores, and a fold's values and profiles."""
-        fold_of = self.rng.permutation(self.residuals.n_spots) % _FOLDS
-        correlations, start = np.zeros((_DEEPEST_POOLING + 1, self.width)), self.start()
-        z = np.zeros(self.width)
+    def cross_validate(self, shifted: float) -> tuple[int, Array, Array]:
+        """How many components held-out spots confirm, and a fold's values and profiles."""
+        n_spots, width = self.start.shape
+        n_folds = min(_FOLDS, -(-_HELD_OUT_WANTED * _FOLDS // n_spots))
+        fold_of = self.rng.permutation(n_spots) % _FOLDS
+        correlations, z = np.zeros((2, width)), np.zeros(width)
         for fold in range(n_folds):
             training = (fold_of != fold).astype(np.float32)[:, None]
-            _, values, profiles = self.iterate(start, technical, _ITERATIONS, training)
-            own, z_own = _held_out(self.graph, centred(values, self.batches, technical), training)
+            _, values, profiles = self.iterate(self.start, shifted, _ITERATIONS, training)
+            own, z_own = _held_out(self.graph, self.corrected(values, shifted), training)
             correlations[:, : own.shape[1]] += own / n_folds
             z[: own.shape[1]] += z_own
         # With several folds each pair of neighbours is used twice, once each way.
-        return correlations, z / np.sqrt(n_folds * (1 + n_folds / _FOLDS)), values, profiles
-
-    def spatial(self, technical: float, estimate: bool) -> Components | None:
-        n_folds = min(_FOLDS, -(-_HELD_OUT_WANTED * _FOLDS // self.residuals.n_spots))
-        correlations, z, values, profiles = self.cross_validate(technical, n_folds)
-        if z.max() < tuning.LEAST_Z:
-            return None
+        z /= np.sqrt(n_folds * (1 + n_folds / _FOLDS))
         # A small structure's few held-out spots cannot reach a robust z-score; a plain one serves.
-        n_pairs = len(values) * n_folds / (_FOLDS + n_folds)
-        plain_z = correlations[:2].max(axis=0) * np.sqrt(n_pairs)
-        real = np.maximum(z, plain_z) >= tuning.LEAST_Z
-        if estimate:
-            genes, pooled = self.prior > 0, self.graph.pool(values[:, : real.sum()], 2)
-            means = self.residuals.group_means(self.batches)[:, genes]
-            technical = technical_share(means, profiles[genes], pooled, self.batches, self.graph)
-        coefficients, values, _ = self.iterate(values, technical, 2)
-        rank, pooling = slice(int(real.sum())), _best_depth(correlations[:, real])
-        values = np.ascontiguousarray(values[:, rank], np.float32)
-        return Components(coefficients[:, rank], values, pooling, True, True, technical)
+        plain_z = correlations.max(axis=0) * np.sqrt(n_spots * n_folds / (_FOLDS + n_folds))
+        rank = np.count_nonzero(np.maximum(z, plain_z) >= tuning.LEAST_Z)
+        return int(rank * (z.max() >= tuning.LEAST_Z)), values, profiles
 
-    def principal(self, technical: float) -> Components:
+    def spatial(self, within_islands: bool) -> Components | None:
+        rank, values, profiles = self.cross_validate(float(within_islands))
+        if not rank:
+            return None
+        evidence = Evidence()
+        if within_islands and self.islands.any():
+            genes, pooled = self.prior > 0, self.graph.pool(values[:, :rank], 2)
+            means = self.residuals.group_means(self.islands)[:, genes]
+            evidence = island_evidence(means, profiles[genes], pooled, self.islands, self.graph)
+        if evidence.distorted:
+            self.residuals = self.residuals.rescaled(self.islands, evidence.distorted)
+            self.residuals.keep_in_memory()
+        coefficients, values, _ = self.iterate(values, evidence.shifted, 2)
+        values = np.ascontiguousarray(values[:, :rank])
+        return Components(coefficients[:, :rank], values, True, True, evidence)
+
+    def principal(self) -> Components:
         """Without spatial components: the principal components above the Marchenko-Pastur edge."""
-        residuals, values = self.residuals, self.start()
+        residuals, values, batches = self.residuals, self.start, self.seams.batches
         used = (self.prior > 0)[:, None]
         # The edge holds for even noise, so shallow spots are scaled down.
         scales = np.maximum(residuals.spot_variances(), 1).astype(np.float32)[:, None] ** -0.5
         for _ in range(2 * _ITERATIONS):
-            basis = orthonormal(centred(values, self.batches, technical) * scales)
-            profiles = residuals.tdot(centred(basis * scales, self.batches, technical)) * used
+            basis = orthonormal(centred(values, batches) * scales)
+            profiles = residuals.tdot(centred(basis * scales, batches)) * used
             coefficients, strengths, _ = np.linalg.svd(profiles, full_matrices=False)
             values = residuals.dot(coefficients)
         real = strengths > 1.02 * (np.sqrt(residuals.n_spots) + np.sqrt(used.sum()))
@@ -154,7 +167,7 @@ class _Search:
         real &= n_involved >= min(residuals.n_spots / 20, _FEWEST_INVOLVED)
         keep = np.flatnonzero(real) if real.any() else np.arange(min(2, len(strengths)))
         values = np.ascontiguousarray(values[:, keep])
-        return Components(coefficients[:, keep], values, 0, False, real.any(), technical)
+        return Components(coefficients[:, keep], values, False, real.any(), Evidence(1.0))
 
 
 def find_components(residuals: Residuals, inputs: Inputs) -> Components:
@@ -163,37 +176,53 @@ def find_components(residuals: Residuals, inputs: Inputs) -> Components:
     if inputs.graph.has_edges and (coarse := summed(inputs)):
         found = _from_sums(residuals, inputs, *coarse)
     elif inputs.graph.has_edges:
-        found = _spatial(residuals, inputs)
-    if found is None:
-        residuals.keep_in_memory()
-    return found or _Search(residuals, inputs).principal(1.0)
+        found = _spatial(_Search(residuals, inputs), inputs)
+    if found is not None and not inputs.measured.all():
+        _add_own_genes(found.values, residuals, inputs)
+    return found or _Search(residuals, inputs).principal()
 
 
-def _spatial(residuals: Residuals, inputs: Inputs) -> Components | None:
-    residuals.keep_in_memory()
-    search = _Search(residuals, inputs)
-    untold = inputs.space.batches is None and bool(search.batches.any())
+def _add_own_genes(values: Array, residuals: Residuals, inputs: Inputs) -> None:
+    """Lessen the noise of `values` with the genes that only some sections measured.
+
+    Those genes measure the same components again. What the two measurements disagree on is noise,
+    and is regressed out, so the components keep one meaning in all sections.
+    """
+    sections, measured = inputs.space.sections, inputs.measured
+    within = centred(values, sections)
+    around = orthonormal(centred(spatial_lag(inputs.graph, within), sections))
+    shares = np.bincount(sections) @ measured / len(values)
+    profiles = residuals.tdot(around) / np.sqrt(shares)[:, None]
+    weights = np.sqrt(residuals.deviations / shares) * gene_weights(profiles) * (shares < 1)
+    again = centred(residuals.dot(profiles * weights[:, None]), sections)
+    for spots in members_of(residuals.panels):
+        first, second, instrument = within[spots], again[spots], around[spots].T
+        # Neighbours share a spot's signal and not its noise.
+        noise = second - first @ lstsq(instrument @ first, instrument @ second, rcond=1e-3)[0]
+        values[spots] -= noise @ lstsq(noise, first, rcond=1e-4)[0]
+
+
+def _spatial(search: _Search, inputs: Inputs) -> Components | None:
+    untold = inputs.space.batches is None and search.islands.any()
     # Uniform sections show no component within them. Then their differences are all there is.
-    return search.spatial(1.0, untold) or (search.spatial(0.0, False) if untold else None)
+    return search.spatial(True) or (search.spatial(False) if untold else None)
 
 
 def _from_sums(
     residuals: Residuals, inputs: Inputs, sums: Inputs, groups: Array
 ) -> Components | None:
     """The iteration runs on sums of spots, but for a last step on all the spots and genes."""
-    if (found := _spatial(Residuals(sums, log_slope(sums)), sums)) is None:
+    search = _Search(Residuals(sums, log_slope(sums)), sums)
+    if (found := _spatial(search, sums)) is None:
         return None
-    batches, sizes = sums.space.technical_groups, np.bincount(groups)
-    fields = centred(found.values, batches, found.technical)
-    fields = centred(surroundings(sums.graph, fields), batches, found.technical)
+    if found.batches.distorted:
+        residuals = residuals.rescaled(search.islands[groups], found.batches.distorted)
+    fields, sizes = search.lagged(found.values, found.batches.shifted), np.bincount(groups)
     fields = fields - sizes @ fields / sizes.sum()
     fields = (fields @ whitening(fields.T * sizes @ fields)).astype(np.float32)
     profiles = residuals.tdot(fields, groups)
-    weights = _prior(residuals, inputs) * gene_weights(profiles)
-    coefficients = directions(profiles, weights)
-    return replace(
-        found, coefficients=coefficients, values=residuals.dot(coefficients), pooling=None
-    )
+    coefficients = directions(profiles, _prior(residuals, inputs) * gene_weights(profiles))
+    return replace(found, coefficients=coefficients, values=residuals.dot(coefficients))
 
 
 def _prior(residuals: Residuals, inputs: Inputs) -> Array:
@@ -201,45 +230,23 @@ def _prior(residuals: Residuals, inputs: Inputs) -> Array:
     return np.sqrt(residuals.deviations) * inputs.measured.all(axis=0)
 
 
-def pooling_depth(graph: Graph, values: Array) -> int:
-    """How many rounds of averaging over neighbours predict held-out spots best."""
-    if len(values) > _SPOTS_FOR_POOLING:
-        patches = grown(graph, _SPOTS_FOR_POOLING / 20, np.zeros(len(values), np.intp))
-        ranks = np.random.default_rng(0).permutation(patches.max() + 1)[patches]
-        spots = np.flatnonzero(ranks <= np.quantile(ranks, _SPOTS_FOR_POOLING / len(values)))
-        graph, values = graph.among(spots), values[spots]
-    training = np.random.default_rng(0).permutation(len(values)) % _FOLDS > 0
-    return _best_depth(_held_out(graph, values, training.astype(np.float32)[:, None])[0])
-
-
-def _best_depth(correlations: Array) -> int:
-    # Row t averages t + 1 times; the first only reaches the neighbours.
-    fits = (np.maximum(correlations, 0) ** 2).sum(axis=1)
-    good = np.flatnonzero(fits >= (1 - tuning.POOLING_SLACK) * fits.max())
-    return int(good[0] + good[-1] + 1) // 2
-
-
 def _held_out(graph: Graph, values: Array, training: Array) -> tuple[Array, Array]:
-    """Correlation of held-out spots with the training spots around them: depths × components.
+    """Correlation of held-out spots with the training spots one and two steps away, and z-scores.
 
-    Also z-scores, whose variance allows for noise that is larger in some places than in others.
+    Their variance allows for noise that is larger in some places than in others.
     """
     held_out = np.flatnonzero(training[:, 0] == 0)
-    correlations = np.zeros((_DEEPEST_POOLING + 1, values.shape[1]))
+    correlations = np.zeros((2, values.shape[1]))
     if len(held_out) < 3:
         return correlations, correlations[0]
     actual = _unit_columns(values[held_out])
     spreading = np.hstack([values * training, training])
-    for depth, row in enumerate(correlations):
+    for row in correlations:
         spreading = graph.pool(spreading, 1)
         nearby = spreading[held_out]
-        predicted = _unit_columns(nearby[:, :-1] / np.maximum(nearby[:, -1:], 1e-9))
-        row[:] = np.einsum("ij,ij->j", actual, predicted)
-        if depth == 1:
-            z = row / np.maximum(
-                np.linalg.norm(actual * predicted - row / len(actual), axis=0), 1e-20
-            )
-    return correlations, z
+        products = actual * _unit_columns(nearby[:, :-1] / np.maximum(nearby[:, -1:], 1e-9))
+        row[:] = products.sum(axis=0)
+    return correlations, row / (np.linalg.norm(products - row / len(actual), axis=0) + 1e-20)
 
 
 def _unit_columns(values: Array) -> Array:

@@ -21,6 +21,7 @@ class Embedding:
     graph: Graph
     pooling: int
     spatial: bool
+    isotropy: float = 0.0  # how far batches distort the domains, so that no covariance holds
 
     @cached_property
     def bounded(self) -> Array:

@@ -10,16 +10,17 @@ from ..inputs import Inputs, Space
 from ..partitions import best_columns, group_means
 from ..result import Blocks, Path, Result, Tissue, Tree
 from ..settings import Settings
-from . import uncertainty
-from .batches import centred, matched_shifts, without_shifts
+from . import tuning, uncertainty
+from .batches import batch_shifts, centred, without_shifts
 from .bins import Bins, bin_size
-from .components import Components, find_components, pooling_depth, surroundings, whitening
+from .components import Components, find_components, surroundings, whitening
 from .embedding import Embedding, root_mean_square
 from .fusion import DomainPath, fuse_domains
 from .known import guided
 from .mixture import Fit
 from .module_path import find_modules
 from .modules import module_scores
+from .pooling import pooling_depth
 from .profiles import gene_profiles
 from .residuals import Residuals, log_slope
 from .smoothing import Start, smooth
@@ -30,6 +31,7 @@ class Domains:
     """The domains of some spots, and what was found on the way to them."""
 
     components: Components
+    corrections: Array  # the size of each batch's shift, against the components' spread
     spots: Embedding
     bins: Bins
     path: DomainPath
@@ -39,32 +41,40 @@ class Domains:
 
 def find_domains(residuals: Residuals, inputs: Inputs, settings: Settings) -> Domains:
     inputs.workers.announce("finding spatial components")
-    components, spots, bins = _embed(residuals, inputs, settings)
+    components, corrections, spots, bins = _embed(residuals, inputs, settings)
     inputs.workers.announce("fusion")
     path = fuse_domains(bins.embedding, settings, real=components.real)
     start = Start.near(path.tree.cut(path.n_domains), bins)
     if inputs.known is not None:
         start = guided(bins, inputs.known, path.tree, path.n_domains)
     inputs.workers.announce("drawing the borders")
-    return Domains(components, spots, bins, path, *settled(spots, bins, start, settings))
+    return Domains(
+        components, corrections, spots, bins, path, *settled(spots, bins, start, settings)
+    )
 
 
 def _embed(
     residuals: Residuals, inputs: Inputs, settings: Settings
-) -> tuple[Components, Embedding, Bins]:
+) -> tuple[Components, Array, Embedding, Bins]:
     found, batches = find_components(residuals, inputs), inputs.space.technical_groups
     values = found.values
-    if found.technical and batches.any():
-        pooled = inputs.graph.pool(values, 2)
-        shifts = matched_shifts(pooled, batches, np.random.default_rng(settings.random_state))
-        values += (found.technical * shifts).astype(np.float32)[batches]
+    shifts = batch_shifts(values, inputs.space, found.batches, settings.random_state)
+    if shifts.any():
+        values += shifts[batches]
     size = root_mean_square(values)
     values /= size
-    spots = Embedding(values, inputs.graph, 0, found.spatial)
+    spots = Embedding(
+        values, inputs.graph, 0, found.spatial, found.batches.distorted * tuning.ISOTROPY
+    )
     bins = Bins.of(spots, batches, bin_size(spots, batches))
-    pooling = found.pooling if settings.pooling is None else settings.pooling
+    pooling = settings.pooling if found.spatial else 0
     if pooling is None:
-        pooling = pooling_depth(bins.embedding.graph, bins.embedding.values)
+        pooling = pooling_depth(
+            bins.embedding.graph, bins.embedding.values, len(values) / bins.count
+        )
+        # Pooling fades small structures and not the batches' distortions. Single cells need it.
+        if "knn" not in inputs.space.layout and bins.count == len(values):
+            pooling = max(pooling - round(found.batches.distorted), 0)
     log.info(
         "Components: %d, %s; %.1f spots a bin; pooling depth %d",
         values.shape[1],
@@ -72,9 +82,9 @@ def _embed(
         len(values) / bins.count,
         pooling,
     )
-    pooling *= found.spatial
     return (
         replace(found, coefficients=found.coefficients / size),
+        np.sqrt((shifts**2).mean(axis=1)) / size,
         replace(spots, pooling=pooling),
         replace(bins, embedding=replace(bins.embedding, pooling=pooling)),
     )
@@ -94,15 +104,18 @@ def fit(inputs: Inputs, settings: Settings) -> Result:
     components, bins, path = found.components, found.bins, found.path
 
     labels = bins.commonest(best_columns(found.fit.posterior))
-    fields = _fields(bins, labels, bins.shared(inputs.space.technical_groups), components.technical)
+    # Scores lose the shifts that the batches show within domains, if any were corrected at all.
+    technical = components.batches.shifted or float(found.corrections.any())
+    fields = _fields(bins, labels, bins.shared(inputs.space.technical_groups), technical)
     rows = None if bins.count == residuals.n_spots else bins.of_spots
     profiles = gene_profiles(residuals, inputs, fields, rows)
     genes = find_modules(profiles, settings, real=components.real)
     tree = Tree(path.tree.labels.take(bins.of_spots, axis=0), path.tree.merges)
+    measured = None if inputs.measured.all() else inputs.measured.T
     result = Result(
         posterior=found.fit.posterior,
         scores=module_scores(residuals, genes.modules)[0],
-        genes=replace(genes.genes, coefficients=components.coefficients),
+        genes=replace(genes.genes, coefficients=components.coefficients, measured=measured),
         blocks=Blocks(*np.empty((3, 0, 0))),
         path=Path(tree, genes.tree, np.insert(path.candidates, 1, genes.modules.count, axis=1)),
         beta=found.beta,
@@ -112,7 +125,12 @@ def fit(inputs: Inputs, settings: Settings) -> Result:
         spatial=components.spatial,
         pooling=found.spots.pooling,
         tissue=Tissue(
-            found.spots.values, slope, components.technical, bins.count * (rows is not None)
+            found.spots.values,
+            slope,
+            technical,
+            bins.count * (rows is not None),
+            corrections=found.corrections,
+            isotropy=found.spots.isotropy,
         ),
     )
     return described(result, inputs.space, bins)
@@ -136,8 +154,9 @@ def _fields(bins: Bins, labels: Array, batches: Array, technical: float) -> Arra
 def embedded(result: Result, space: Space) -> tuple[Embedding, Bins]:
     """The spots and bins of a stored result."""
     assert result.tissue is not None
-    spots = Embedding(result.tissue.patterns, space.graph, result.pooling, result.spatial)
-    size = len(spots.values) / (result.tissue.n_sums or len(spots.values))
+    tissue = result.tissue
+    spots = Embedding(tissue.patterns, space.graph, result.pooling, result.spatial, tissue.isotropy)
+    size = len(spots.values) / (tissue.n_sums or len(spots.values))
     return spots, Bins.of(spots, space.technical_groups, size)
 
 

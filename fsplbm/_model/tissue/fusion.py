@@ -169,8 +169,8 @@ class _Search:
         self, embedding: Embedding, spots: Array, weights: Array, settings: Settings
     ) -> None:
         self.embedding, self.settings = embedding, settings
-        self.pooled = Sample(embedding.pooled[spots], weights)
-        self.unpooled = Sample(embedding.bounded[spots], weights)
+        self.pooled = Sample(embedding.pooled[spots], weights, None, embedding.isotropy)
+        self.unpooled = Sample(embedding.bounded[spots], weights, None, embedding.isotropy)
         # Each edge runs from one of the sampled spots to one of their neighbours.
         self.tails, heads = embedding.graph.adjacency[spots].nonzero()
         neighbours, self.heads = np.unique(heads, return_inverse=True)

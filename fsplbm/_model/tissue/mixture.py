@@ -74,12 +74,19 @@ EStep = Callable[[Gaussians, Array], tuple[Array, float]]
 
 
 class Sample:
-    """Spots, each of which stands for `weights` of them."""
+    """Spots, each of which stands for `weights` of them.
+
+    A share `isotropy` of their covariance is replaced by a sphere, beyond what their number asks.
+    """
 
     def __init__(
-        self, values: Array, weights: Array | None = None, workers: Workers | None = None
+        self,
+        values: Array,
+        weights: Array | None = None,
+        workers: Workers | None = None,
+        isotropy: float = 0.0,
     ) -> None:
-        self.values, self._workers = values, workers or Workers()
+        self.values, self._workers, self._isotropy = values, workers or Workers(), isotropy
         self.weights = np.ones(len(values), np.float32) if weights is None else weights
         self._weighted = values if weights is None else values * weights[:, None]
         self.size = float(self.weights.sum(dtype=np.float64))
@@ -102,7 +109,7 @@ class Sample:
         sizes, width = sizes + 1e-6, sums.shape[1]
         means = sums / sizes[:, None]
         covariance = self.second_moment - means.T @ sums / self.size
-        prior = tuning.PRIOR_SPOTS / (self.size + tuning.PRIOR_SPOTS)
+        prior = 1 - (1 - self._isotropy) * self.size / (self.size + tuning.PRIOR_SPOTS)
         sphere = prior * max(np.trace(covariance), 0) + 1e-5 * np.trace(self.second_moment) + 1e-20
         return Gaussians(sizes, means, (1 - prior) * covariance + sphere / width * np.eye(width))
 

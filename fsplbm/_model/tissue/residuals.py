@@ -4,6 +4,7 @@ The expectation is linear between a few depths, so it corrects the thin products
 stays sparse.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from scipy.special import gammaln, xlog1py, xlogy
 
 from ..._jit import kernel
 from ..._matrix import variances_of
+from ..._matrix.recipe import ScaleGenes
 from ..._types import Array
 from ..inputs import Inputs
 from ..partitions import sums_by_label
@@ -75,6 +77,21 @@ class Residuals:
     def keep_in_memory(self) -> None:
         self._matrix = self._matrix.kept()
 
+    def rescaled(self, batches: Array, share: float) -> "Residuals":
+        """For `dot` and `tdot`: each gene's spread evened out between the batches, by `share`."""
+        self._known_moments()
+        kinds, groups = np.unique(batches * len(self._measured) + self.panels, return_inverse=True)
+        summary, sizes = self._matrix.summarise(groups), np.bincount(groups)[:, None]
+        measured = self._measured[kinds % len(self._measured)]
+        variances = variances_of(summary.gene_squares, summary.gene_totals**2 / sizes, sizes)
+        shared = (sizes * variances).sum(axis=0) / (sizes * measured).sum(axis=0) + 1e-300
+        ratios = tuning.SHARED_VARIANCE + (1 - tuning.SHARED_VARIANCE) * variances / shared
+        twin = copy(self)
+        twin._measured = (measured * (ratios + 1e-6) ** (-share / 2)).astype(np.float32)
+        twin._matrix = self._matrix.then(ScaleGenes(groups, twin._measured))
+        twin._lower = (groups * self._n_knots + self._lower % self._n_knots).astype(np.int32)
+        return twin
+
     def _by_knot(self, values: Array, rows: Array | None = None) -> Array:
         """Panels × knots × columns: sums over spots, shared between the two knots around each."""
         out = np.zeros((len(self._measured) * self._n_knots, values.shape[1]))
@@ -122,13 +139,13 @@ class Residuals:
     def tdot(self, thin: Array, rows: Array | None = None) -> Array:
         """`R.T @ thin`, or `R.T @ thin[rows]`. The first such pass also finds the moments."""
         thin = np.ascontiguousarray(thin, self._dtype)
-        if self._moments is None or rows is not None:
+        if self._moments is None:
             design = _Design(thin, rows, self._lower, self._upper_share, self._n_knots)
             both, squares = self._matrix.tdot_and_squares(design)
             product, by_knot = np.hsplit(both, [thin.shape[1]])
             self._set_moments(by_knot.T, squares)
         else:
-            product = self._matrix.tdot(thin)
+            product = self._matrix.tdot(thin if rows is None else _Rows(thin, rows))
         if thin.shape[1]:
             centres = self._expected + self.means
             for measured, sums in zip(self._measured, self._by_knot(thin, rows), strict=True):
@@ -180,6 +197,21 @@ class Residuals:
     @property
     def _hats(self) -> tuple[Array, Array, int]:
         return self._lower, self._upper_share, self._n_knots
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """`thin[rows]`, made a block at a time."""
+
+    thin: Array
+    rows: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), self.thin.shape[1]
+
+    def __getitem__(self, spots: slice) -> Array:
+        return self.thin.take(self.rows[spots], axis=0)
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,8 @@ def smooth(
 ) -> tuple[Fit, float]:
     """Variational EM from `start`, and the β that it used. A given `model` is held fixed."""
     graph, labels, count = spots.graph, start.labels[bins.of_spots], start.prior.shape[1]
-    sample, posterior = Sample(spots.blended(), None, graph.workers), one_hot(labels, count, "f")
+    sample = Sample(spots.blended(), None, graph.workers, spots.isotropy)
+    posterior = one_hot(labels, count, np.float32)
     beta = settings.beta
     if beta is None:
         field = log_shares(np.bincount(labels, minlength=count))
@@ -48,6 +49,8 @@ def smooth(
     def e_step(fitted: Gaussians, posterior: Array) -> tuple[Array, float]:
         def fill(rows: slice) -> None:  # where space matters, the neighbours are the prior
             own = (model or fitted).evidence(sample.values[rows], with_shares=not spots.spatial)
+            if spots.pooling:  # any spot may be a stray cell of another domain's type
+                np.maximum(own, own.max(axis=1, keepdims=True) - tuning.STRONGEST_VOTE, out=own)
             evidence[rows] = own + start.prior.take(bins.of_spots[rows], axis=0)
 
         def own_terms(rows: slice) -> float:

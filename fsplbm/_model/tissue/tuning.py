@@ -22,8 +22,9 @@ HALF_WEIGHT_SIGNAL = 100.0
 BIN_GAIN = 1.3
 # Spots are never binned into fewer than this, so that small sections keep their resolution.
 FEWEST_BINS = 6000
-# Pooling takes the middle of the depths that predict held-out spots within this share of the best.
-POOLING_SLACK = 0.02
+# Pooling goes on while its error is within this share of the signal's variance of the least. Of
+# maps that fit alike, the smoothest is the steadiest.
+POOLING_SLACK = 0.03
 
 # Mixture
 
@@ -67,13 +68,29 @@ KNOWN_LABEL = 3.0
 
 # Batches
 
-# Without `batch_key`, the sections' differences pass for a batch effect if this share of them lies
-# outside the tissue's patterns; or if they make up under this share of the patterns' variance, so
-# that every section holds much the same mix; or if a section's halves differ by under this share
-# of what sections do.
-OUTSIDE_SHARE = 0.7
+# Batches are shifted if they differ this many times as much as the halves of one batch do, or if
+# this share of their differences lies outside the tissue's components. Another mix of the same
+# domains does neither.
+BEYOND_HALVES = 11.0
+OUTSIDE_SHARE = 0.75
+# A batch of fewer spots holds too few domains to be laid over another.
+FEWEST_MATCHED = 200
+# Batches that make up under this share of the components' variance hold much the same mix, so
+# that a correction cannot harm.
 BETWEEN_SHARE = 0.1
-HALVES_RATIO = 0.15
+# Where the shifts are this large beside the tissue's components, batches also distort the domains.
+# Each gene is then centred and rescaled in each batch, unless the halves of a batch differ by this
+# share of its variance.
+DISTORTING = 0.15
+HALVES_SHARE = 0.17
+# Distorted domains share no covariance, so it is this far a sphere.
+ISOTROPY = 0.5
+# Where the jumps between fields of view are this far beyond chance, the error of levelling them
+# would be the strongest pattern, so the components are found within the fields.
+STEEP_SEAMS = 4.0
+# A gene's variance in a batch is drawn towards that in all, with this weight. Genes that are off in
+# a batch are then not magnified.
+SHARED_VARIANCE = 0.2
 
 # Uncertainty
 

@@ -42,7 +42,8 @@ def _recurrence(
             chances = Sample(values).by_label(labels, count).evidence(values)
             softmax(chances)
             return chances
-        fits = descend(Sample(values[some]), min(count + 6, len(some) // 3), rng)
+        sample = Sample(values[some], isotropy=embedding.isotropy)
+        fits = descend(sample, min(count + 6, len(some) // 3), rng)
         model = next(fit.model for fit in fits if len(fit.model.sizes) == count)
         chances = model.evidence(values) / 2
         softmax(chances)

@@ -2,10 +2,11 @@ import anndata
 import numpy as np
 import pytest
 from support import accuracy, domains, fit, lattice
-from tissues import bands, counts, drawn, n_domains, quietly
+from tissues import bands, counts, drawn, inputs_of, n_domains, quietly
 
 import fsplbm
 from benchmarks import forms
+from fsplbm._model.tissue.residuals import Residuals
 from fsplbm.metrics import ari
 
 
@@ -139,3 +140,34 @@ def test_many_small_sections_are_mapped_as_well_as_one():
     many = anndata.concat(sections, label="section", index_unique="-")
     alone = np.mean([accuracy(quietly(section)) for section in sections[:3]])
     assert accuracy(quietly(many, library_key="section")) > max(alone - 0.02, 0.78)
+
+
+def test_iterations_follow_the_tolerance_in_a_large_section():
+    adata = counts(120_000, 300, 55, 6, layout="cells", bands=True)
+    loose = fit(adata, "tissue").uns["fsplbm"]["convergence"]
+    with pytest.warns(UserWarning, match="did not converge"):
+        strict = fit(adata, "tissue", tol=0, max_iter=loose["n_iter"] + 1)
+    assert loose["converged"]
+    assert strict.uns["fsplbm"]["convergence"]["n_iter"] == loose["n_iter"] + 1
+
+
+def test_the_call_says_when_the_icl_does_not_choose():
+    with pytest.warns(UserWarning, match="ICL did not"):
+        fit(bands(20), "tissue", selection="icl")
+
+
+def test_chance_buys_no_domain_in_a_tiny_section():
+    """Without the BIC term of the penalty, each of these gains further domains."""
+    found = [n_domains(quietly(bands(12, 2, gap=1.0, seed=seed))) for seed in range(4)]
+    assert found == [2] * 4
+
+
+def test_residuals_do_not_follow_the_depth():
+    depth = np.where(lattice(60)[:, 0] < 30, 15, 600)
+    residuals = Residuals(inputs_of(drawn(np.zeros((3600, 1)), depth=depth, n_genes=400)), 1.0)
+    contrast = np.where(depth == 15, 1, -1)[:, None] / 60
+    z = residuals.tdot(contrast) / np.sqrt(residuals.null_variances(contrast))
+    assert 0.85 < np.sqrt((z**2).mean()) < 1.15
+    shallow = (depth == 15)[:, None] * np.random.default_rng(0).normal(size=(3600, 1)) / 42
+    z = residuals.tdot(shallow) / np.sqrt(residuals.null_variances(shallow))
+    assert 0.85 < z.std() < 1.15

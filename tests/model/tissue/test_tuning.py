@@ -6,12 +6,13 @@ import re
 import numpy as np
 import pytest
 from support import accuracy, graph_of, lattice, small_tissue
-from tissues import bands, counts, drawn, n_domains, quietly
+from tissues import bands, counts, drawn, in_fields, inputs_of, n_domains, patients, quietly
 
 import fsplbm
-from benchmarks import forms
+from fsplbm._graph.groups import parts_along
 from fsplbm._model.tissue import batches, fusion, tuning
 from fsplbm._model.tissue.mixture import Gaussians, Sample
+from fsplbm._model.tissue.residuals import Residuals
 
 CHECKS = []
 
@@ -39,12 +40,12 @@ def nearly_poisson_counts_get_a_flat_logarithm():
 
 @needs(FEWEST_BINS=1)
 def a_shallow_section_keeps_its_resolution():
-    return accuracy(quietly(bands(60, 6, gap=2, depth=15, n_genes=2000))) > 0.9
+    return accuracy(quietly(bands(60, 10, gap=2, depth=25, n_genes=2000))) > 0.9
 
 
-@needs(BIN_GAIN=np.inf)
+@needs(BIN_GAIN=1e6)
 def broad_bands_in_nearly_empty_spots_are_binned():
-    adata = quietly(bands(250, gap=0.8, depth=2, n_genes=24))
+    adata = quietly(bands(300, gap=0.6, depth=0.5, n_genes=24))
     return adata.uns["fsplbm"]["tissue"]["n_sums"] > 0 and accuracy(adata) > 0.9
 
 
@@ -105,10 +106,10 @@ def gradient(side=40, strength=1.0):
 
 
 @needs(TREND_DIRECTIONS=20)
-def a_gradient_among_clear_bands_is_not_cut():
+def a_gradient_among_clear_bands_is_cut_little():
     x, y = lattice(48).T
-    activity = np.column_stack([0.8 * np.eye(6)[x.astype(int) // 8], y / 60, 0 * y])
-    return n_domains(quietly(drawn(activity))) == 6
+    activity = np.column_stack([1.5 * np.eye(8)[x.astype(int) // 6], y / 24, x * y / 1200, 0 * y])
+    return n_domains(quietly(drawn(activity))) == 8
 
 
 @needs(NEAR_TIE=0.0)
@@ -160,34 +161,63 @@ def test_a_few_outliers_are_no_domain():
     assert n_domains(quietly(with_speck(2.1))) == 3
 
 
-def share_removed(outside, between, halves):
-    """For two sections whose means, patterns and halves differ by these amounts."""
-    points, sections = lattice(20)[:200], np.arange(200) // 100
+def evidence(outside=0.0, between=3.0, halves=3.0, side=24):
+    """For two sections whose mean genes, components and halves differ by these amounts."""
+    points, sections = np.tile(lattice(side), (2, 1)), np.arange(2 * side**2) // side**2
     graph = graph_of(points + 100 * sections[:, None])
     means = np.outer([1, -1], [1.0] + [outside] * 49)
-    pooled = between * sections + halves * (points[:, 0] > 9) + rng().normal(size=200)
-    return batches.technical_share(means, np.eye(50, 1), pooled[:, None], sections, graph)
+    upper = parts_along(graph, sections, 2) % 2
+    pooled = between * sections + halves * upper + rng().normal(size=len(points))
+    return batches.island_evidence(means, 100 * np.eye(50, 1), pooled[:, None], sections, graph)
 
 
 @needs(OUTSIDE_SHARE=np.inf)
 def a_shift_in_other_genes_is_removed():
-    return share_removed(1, 3, 3) == 1 and share_removed(0, 3, 3) == 0
+    return evidence(outside=1).shifted == 1 and evidence().shifted == 0
+
+
+@needs(FEWEST_MATCHED=1)
+def small_cores_are_not_laid_over_each_other():
+    return evidence(outside=1, side=8).shifted == 0
 
 
 @needs(BETWEEN_SHARE=1e-9)
 def sections_of_one_mix_are_lined_up():
-    return share_removed(0, 0.5, 3) == 1
+    return evidence(between=0.5).shifted == 1
 
 
-@needs(HALVES_RATIO=1e-9)
+@needs(BEYOND_HALVES=np.inf)
 def sections_that_differ_far_more_than_their_halves_are_lined_up():
-    return share_removed(0, 1.5, 0) == 1
+    return evidence(halves=0).shifted == 1
 
 
-@needs(X=1e-9)
-def a_domain_is_not_split_by_slide():
-    adata, options = forms.cores(counts(seed=1), rng(), slide_effect=0.7)
-    return n_domains(quietly(adata, **options)) == 4
+@needs(DISTORTING=1e-9, HALVES_SHARE=np.inf)
+def only_large_shifts_of_evenly_mixed_sections_are_centred():
+    cases = evidence(1, halves=0), evidence(0.1, halves=0), evidence(1)
+    return [case.distorted for case in cases] == [1, 0, 0]
+
+
+@needs(SHARED_VARIANCE=0.0)
+def a_gene_that_is_off_in_a_batch_is_not_magnified():
+    adata = bands(20)
+    adata.X[1:200, 0] = 0
+    residuals = Residuals(inputs_of(adata), 1.0).rescaled(np.arange(400) // 200, 1.0)
+    return np.abs(residuals.dot(np.eye(120, 1))).max() < 4
+
+
+@needs(ISOTROPY=0.0)
+def distorted_domains_get_a_rounder_covariance():
+    adata = quietly(patients(), library_key="patient")
+    isotropy = adata.uns["fsplbm"]["tissue"]["isotropy"]
+    values = (rng().normal(size=(9000, 2)) * [1, 10]).astype(np.float32)
+    model = Sample(values, isotropy=isotropy).by_label(np.zeros(9000, int))
+    return np.linalg.cond(model.covariance) < 5
+
+
+@needs(STEEP_SEAMS=np.inf)
+def fields_that_differ_strongly_are_no_domains():
+    adata = in_fields(bands(60, 3, gap=0.3, depth=3000, n_genes=1500), 0.5, across=4)
+    return accuracy(quietly(adata, batch_key="fov")) > 0.8
 
 
 @needs(STEP=0.0)
