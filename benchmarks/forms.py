@@ -101,19 +101,31 @@ def small_bins(adata, rng, across=5):
 def cores(adata, rng, across=4, slide_effect=0.0):
     """Cut into cores that are moved apart. With `slide_effect`, two slides differ gene by gene."""
     rows, columns = (_places(adata) * across).astype(int).T
-    values, options = _counts(adata), {"library_key": "core"}
     slides = rng.permutation(across**2)[rows * across + columns] % 2
-    if slide_effect:
-        efficiencies = np.exp(-np.abs(rng.normal(0, slide_effect, (2, adata.n_vars))))
-        chances = efficiencies[np.repeat(slides, np.diff(values.indptr)), values.indices]
-        values.data[:] = rng.binomial(values.data.astype(int), chances)
-        values.eliminate_zeros()
-        options["batch_key"] = "slide"
-    out = adata.copy()
+    out, options = adata.copy(), {"library_key": "core"}
     out.obs["core"], out.obs["slide"] = pd.Categorical(rows * across + columns), slides
     gaps = np.column_stack([rows, columns]) * np.ptp(adata.obsm["spatial"], axis=0) / 10
     out.obsm["spatial"] = adata.obsm["spatial"] + gaps
-    return _holding(out, values), options
+    if slide_effect:
+        return rescaled(out, slides, rng, slide_effect), options | {"batch_key": "slide"}
+    return _holding(out, _counts(out)), options
+
+
+def rescaled(adata, groups, rng, spread):
+    """Each group of spots captures each gene with an efficiency of its own."""
+    values, codes = _counts(adata), np.unique(np.asarray(groups), return_inverse=True)[1]
+    efficiencies = np.exp(-np.abs(rng.normal(0, spread, (codes.max() + 1, adata.n_vars))))
+    chances = efficiencies[np.repeat(codes, np.diff(values.indptr)), values.indices]
+    values.data[:] = rng.binomial(values.data.astype(int), chances)
+    values.eliminate_zeros()
+    return _holding(adata, values)
+
+
+def fields(adata, rng, across=4, spread=0.0):
+    """Fields of view that touch, named as batches."""
+    out = adata.copy()
+    out.obs["fov"] = (_places(adata) * across).astype(int) @ [across, 1]
+    return rescaled(out, out.obs["fov"], rng, spread), {"batch_key": "fov"}
 
 
 def two_panels(adata, rng):

@@ -130,7 +130,7 @@ def other_bound(case, seed, bound):
 
 
 def recipe(seed):
-    adata = load_counts("dlpfc_151673")
+    adata = load_counts("dlpfc_151673_crop")
     fsplbm.pp.deviance_genes(adata, 500)
     adata = log_normalise(adata[:, adata.var["highly_variable"]])
     return list(assess(adata, recipe_fits(adata, seed), (7, 4), "annotation", seed))
