@@ -24,6 +24,7 @@ _LEVEL = 0.05
 _MUCH, _MOST = 1 / 3, 1 / 2  # of a difference in share
 _CHANGED = 0.01  # unadjusted: leaving out too many genes costs little
 _ROUNDS, _STEPS = 2, 5
+_OWN_WEIGHT = 1e-3  # so that a domain of one sample alone still has a mean
 _UNEVEN = 1.5  # the molecules per spot of the deepest condition over the shallowest's
 
 
@@ -130,9 +131,14 @@ def _features(counts: sparse.csr_array, samples: Array, graph: Graph, pooling: i
 
 
 def _assigned(features: Array, patches: Patches, n_domains: int) -> Array:
-    """Gaussians with one covariance and a shift for each sample, from the fitted domains on."""
+    """Gaussians with one covariance and a shift for each sample, from the fitted domains on.
+
+    A sample is labelled by the other samples' means. By its own, two domains that differ only by
+    the noise of their samples would keep those samples, and so their conditions, apart.
+    """
     samples, weights = patches.samples, patches.n_spots[:, None]
     chances, shifts = one_hot(patches.domains, n_domains), np.zeros_like(features)
+    of_samples = [np.flatnonzero(samples == sample) for sample in np.unique(samples)]
     for _ in range(_STEPS):
         members = chances * weights
         sizes = members.sum(axis=0) + 1e-9
@@ -145,8 +151,13 @@ def _assigned(features: Array, patches: Patches, n_domains: int) -> Array:
             )[samples]
         own = features - shifts
         scatter = (own * weights).T @ own - (means.T * sizes) @ means
-        axes = np.linalg.pinv(scatter / sizes.sum(), hermitian=True) @ means.T
-        logs = own @ axes - (means.T * axes).sum(axis=0) / 2 + np.log(sizes)
+        precision = np.linalg.pinv(scatter / sizes.sum(), hermitian=True)
+        logs, sums = np.empty_like(chances), members.T @ own
+        for rows in of_samples:
+            left_out = (1 - _OWN_WEIGHT) * members[rows]
+            means = (sums - left_out.T @ own[rows]) / (sizes - left_out.sum(axis=0))[:, None]
+            axes = precision @ means.T
+            logs[rows] = own[rows] @ axes - (means.T * axes).sum(axis=0) / 2 + np.log(sizes)
         chances = np.exp(logs - logs.max(axis=1, keepdims=True))
         chances /= chances.sum(axis=1, keepdims=True)
     return chances.argmax(axis=1)
