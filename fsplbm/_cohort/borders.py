@@ -25,6 +25,7 @@ _MUCH, _MOST = 1 / 3, 1 / 2  # of a difference in share
 _CHANGED = 0.01  # unadjusted: leaving out too many genes costs little
 _ROUNDS, _STEPS = 2, 5
 _OWN_WEIGHT = 1e-3  # so that a domain of one sample alone still has a mean
+_ONE_MODE = 2  # two like Gaussians that are fewer standard deviations apart have one peak
 _UNEVEN = 1.5  # the molecules per spot of the deepest condition over the shallowest's
 
 
@@ -76,7 +77,8 @@ def redrawn(
             break
         counts = _at_one_depth(patches.counts[:, ~changed], patches, design.conditions)
         features = _features(counts, patches.samples, graph, pooling)
-        labels = np.where(fixed, patches.domains, _assigned(features, patches, n_domains))
+        start = _reunited(design, features, patches, n_domains)[patches.domains]
+        labels = np.where(fixed, patches.domains, _assigned(features, patches, start, n_domains))
     return labels
 
 
@@ -130,34 +132,64 @@ def _features(counts: sparse.csr_array, samples: Array, graph: Graph, pooling: i
     return (values @ axes.T).astype(np.float64)
 
 
-def _assigned(features: Array, patches: Patches, n_domains: int) -> Array:
-    """Gaussians with one covariance and a shift for each sample, from the fitted domains on.
+def _reunited(design: Design, features: Array, patches: Patches, n_domains: int) -> Array:
+    """Each domain's number, after joining those that trade spots and are alike in `features`.
 
-    A sample is labelled by the other samples' means. By its own, two domains that differ only by
-    the noise of their samples would keep those samples, and so their conditions, apart.
+    The distance is the product of what two halves of the samples see, so their noise adds nothing.
     """
-    samples, weights = patches.samples, patches.n_spots[:, None]
-    chances, shifts = one_hot(patches.domains, n_domains), np.zeros_like(features)
+    samples, numbers = patches.samples, np.arange(n_domains)
+    members = one_hot(patches.domains, n_domains) * patches.n_spots[:, None]
+    counts = sums_by_label(members, samples, len(design.conditions))
+    precision = _gaussians(features, members, samples)[2]
+    is_odd = np.argsort(np.argsort(design.conditions, kind="stable")) % 2 == 1
+    halves = [is_odd[samples], ~is_odd[samples]]
+    one, other = (_gaussians(features[own], members[own], samples[own])[1] for own in halves)
+    in_both = counts[is_odd].any(axis=0) & counts[~is_odd].any(axis=0)
+    tests = abundance_tests(design, counts)
+    tests = tests[(tests["p_value"] < _LEVEL) & in_both[tests["outcome"]]]
+    for _, own in tests.groupby("condition"):
+        grown, shrunk = (own["outcome"][sign * own["effect"] > 0].to_numpy() for sign in (1, -1))
+        for domain in grown if len(shrunk) else ():
+            gaps = (one[shrunk] - one[domain]) @ precision * (other[shrunk] - other[domain])
+            if (squares := gaps.sum(axis=1)).min() < _ONE_MODE**2:
+                numbers[numbers == numbers[domain]] = numbers[shrunk[squares.argmin()]]
+    return numbers
+
+
+def _gaussians(features: Array, members: Array, samples: Array) -> tuple[Array, Array, Array]:
+    """The features without their samples' shifts, the domains' means, and their one precision.
+
+    `members` are each patch's spots in each domain.
+    """
+    sizes, weights = members.sum(axis=0) + 1e-9, members.sum(axis=1, keepdims=True)
+    totals, own = np.bincount(samples, weights[:, 0])[samples, None], features
+    for _ in range(5):
+        means = members.T @ own / sizes[:, None]
+        rests = features * weights - members @ means
+        own = features - sums_by_label(rests, samples, samples.max() + 1)[samples] / totals
+    scatter = (own * weights).T @ own - (means.T * sizes) @ means
+    return own, means, np.linalg.pinv(scatter / sizes.sum(), hermitian=True)
+
+
+def _assigned(features: Array, patches: Patches, start: Array, n_domains: int) -> Array:
+    """By Gaussians with one covariance and a shift for each sample, from the labels `start` on.
+
+    A sample is labelled by the other samples' means. By its own, domains that differ little would
+    keep the borders that the fit gave them in that sample.
+    """
+    samples, chances = patches.samples, one_hot(start, n_domains)
     of_samples = [np.flatnonzero(samples == sample) for sample in np.unique(samples)]
+    is_empty = ~chances.any(axis=0)
     for _ in range(_STEPS):
-        members = chances * weights
-        sizes = members.sum(axis=0) + 1e-9
-        for _ in range(5):
-            means = members.T @ (features - shifts) / sizes[:, None]
-            rests = (features - chances @ means) * weights
-            shifts = (
-                sums_by_label(rests, samples, samples.max() + 1)
-                / np.bincount(samples, patches.n_spots)[:, None]
-            )[samples]
-        own = features - shifts
-        scatter = (own * weights).T @ own - (means.T * sizes) @ means
-        precision = np.linalg.pinv(scatter / sizes.sum(), hermitian=True)
-        logs, sums = np.empty_like(chances), members.T @ own
+        members = chances * patches.n_spots[:, None]
+        own, _means, precision = _gaussians(features, members, samples)
+        logs, sums, sizes = np.empty(chances.shape), members.T @ own, members.sum(axis=0) + 1e-9
         for rows in of_samples:
             left_out = (1 - _OWN_WEIGHT) * members[rows]
             means = (sums - left_out.T @ own[rows]) / (sizes - left_out.sum(axis=0))[:, None]
             axes = precision @ means.T
             logs[rows] = own[rows] @ axes - (means.T * axes).sum(axis=0) / 2 + np.log(sizes)
+        logs[:, is_empty] = -np.inf
         chances = np.exp(logs - logs.max(axis=1, keepdims=True))
         chances /= chances.sum(axis=1, keepdims=True)
     return chances.argmax(axis=1)

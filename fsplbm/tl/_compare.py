@@ -95,7 +95,7 @@ def compare(
             others = _values(study, evened.domains, evened if from_counts else None)
             table = table.assign(**models.under_both(table, _tests(study, *others)))
         table["p_adjusted"] = _adjusted(table)
-        _explain_gaps(table, study)
+        _explain_gaps(table[counts.any(axis=0)[table["domain"]]], study)
     # Plain arrays are written alike under every version of pandas and anndata.
     tests = {name: np.array(values) for name, values in table.items()}
     found = {"counts": counts, "activity": activity, "tests": tests}
@@ -194,7 +194,7 @@ def _contrasts(design: Design, counts: Array, activity: Array, noise: Array) -> 
 
 
 def _explain_gaps(table: pd.DataFrame, study: Study) -> None:
-    """Of single domains: what holds for the whole design has been said."""
+    """Of single domains that have spots: what holds for the whole design has been said."""
     gaps = [*models.NO_ESTIMATE]
     gaps += [models.ONE_SAMPLE] * bool(np.bincount(study.samples.conditions).min() > 1)
     gaps += [models.SATURATED] * (not study.design.is_saturated)

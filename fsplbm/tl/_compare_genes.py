@@ -12,6 +12,7 @@ from .._cohort.genes import NOTES, Tests, gene_tests
 from .._cohort.samples import FEWEST_SPOTS
 from .._cohort.scopes import SCOPES, scopes
 from .._messages import examples, listening, warn
+from .._types import Array
 from .._workers import start_workers
 from ._study import Measured, Study
 
@@ -61,7 +62,7 @@ def compare_genes(
         assert measured is not None
         with start_workers(1):  # BLAS is slower in threads at these sizes
             tests = _tests(study, measured)
-        _explain_gaps(tests, study)
+        _explain_gaps(tests, study, measured.bulk.n_spots.any(axis=0))
     for name in ("effect", "ci_low", "ci_high", "elsewhere"):
         tests[name] /= np.log(2)
     found = {
@@ -88,9 +89,9 @@ def _tests(study: Study, measured: Measured) -> Tests:
     return tests | scopes(design, bulk, tests)
 
 
-def _explain_gaps(tests: Tests, study: Study) -> None:
+def _explain_gaps(tests: Tests, study: Study, has_spots: Array) -> None:
     tested = np.isfinite(tests["p_value"]).sum(axis=2) > 0
-    if len(domains := np.flatnonzero((tested[:, -1:] & ~tested[:, :-1]).any(axis=0))):
+    if len(domains := np.flatnonzero((tested[:, -1:] & ~tested[:, :-1]).any(axis=0) & has_spots)):
         warn(
             f"No gene could be tested in the domains "
             f"{examples(study.stored.domain_names[number] for number in domains)}: too few samples "
