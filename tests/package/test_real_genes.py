@@ -37,8 +37,13 @@ def test_the_table_points_to_the_domains_own_programme(name, folder, marker):
     assert effects.max() > 1
 
 
-def test_rare_genes_in_small_domains_keep_the_stated_rate():
-    adata = load_counts("slideseq_cerebellum", "unlabelled")
+@pytest.mark.parametrize(
+    "name",
+    ["slideseq_cerebellum", "visium_mouse_embryo"],
+    ids=["rare genes in small domains", "depths over a hundredfold range"],
+)
+def test_permuted_genes_keep_the_stated_rate(name):
+    adata = load_counts(name, "unlabelled")
     assert programmes.false_share(adata, np.random.default_rng(0)) < 0.05
 
 

@@ -15,7 +15,7 @@ from ..partitions import sums_by_label
 from .modules import unit_rows
 from .residuals import Residuals
 
-_TREND_DEGREE = 2
+_LEAST_DEGREE, _MOST_DEGREE = 2, 4
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def gene_profiles(
     overlaps = columns.T * sizes @ trends
     # Abundant genes follow it far more than most, so the allowance is that of the top 1%.
     steepest = np.quantile((z[:, rank:] ** 2).sum(axis=1), 0.99)
-    excess = max(steepest - chdtri(_TREND_DEGREE, 0.01), 0.0)
+    excess = max(steepest - chdtri(max(trends.shape[1], 1), 0.01), 0.0)
     by_trends = overlaps @ overlaps.T * excess / max((overlaps[rank:] ** 2).sum(), 1e-12)
     contrasts = _contrasts(by_noise + by_trends, rank)
     tested = (columns @ contrasts).astype(np.float32)
@@ -75,12 +75,18 @@ def gene_profiles(
 
 
 def _depth_trends(depths: Array | None, rows: Array, sizes: Array) -> Array:
-    """Orthonormal polynomials in the log depth, as each row's mean."""
+    """Orthonormal polynomials in the log depth, as each row's mean.
+
+    Two degrees for each tenfold range of depths: over a wide range a gene's trend bends more than
+    once, and what is left of it would pass for a pattern.
+    """
     if depths is None:
         return np.zeros((len(sizes), 0))
     logs = np.log1p(depths)
     logs -= logs.mean()
-    powers = np.vander(logs, _TREND_DEGREE + 1)[:, :-1]
+    decades = np.ptp(np.quantile(logs, [0.05, 0.95])) / np.log(10)
+    degree = int(np.clip(round(2 * decades), _LEAST_DEGREE, _MOST_DEGREE))
+    powers = np.vander(logs, degree + 1)[:, :-1]
     means = sums_by_label(powers, rows, len(sizes)) / sizes[:, None]
     return _orthonormal(means - sizes @ means / sizes.sum(), sizes)
 
