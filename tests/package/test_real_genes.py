@@ -25,16 +25,22 @@ def test_the_embryos_organs_are_separate_modules_on_every_seed():
 
 
 @pytest.mark.parametrize(
-    ("name", "folder", "marker"),
-    [("slideseq_cerebellum", "unlabelled", "Cbln3"), ("her2st_H1", "sections", "ERBB2")],
+    ("name", "folder", "marker", "allowed"),
+    [("slideseq_cerebellum", "unlabelled", "Cbln3", 1), ("her2st_H1", "sections", "ERBB2", 2)],
     ids=["granule cells", "tumour"],
 )
-def test_the_table_points_to_the_domains_own_programme(name, folder, marker):
+def test_the_table_points_to_the_domains_own_programme(name, folder, marker, allowed):
     adata = fitted(name, folder)
-    domain = fsplbm.get.markers(adata).query("gene == @marker").nlargest(1, "score")["domain"]
-    effects = fsplbm.get.blocks(adata).set_index(["domain", "module"])["effect_size"][domain.item()]
-    assert effects.idxmax() == adata.var["fsplbm_module"][marker]
-    assert effects.max() > 1
+    markers = fsplbm.get.markers(adata)
+    domain = markers.query("gene == @marker").nlargest(1, "score")["domain"].item()
+    table = fsplbm.get.blocks(adata).pivot(index="domain", columns="module", values="effect_size")
+    row, own = table.loc[domain], adata.var["fsplbm_module"][marker]
+    assert row[own] > 1
+    # A domain may have two programmes, but no other module may come before them.
+    leading = row.index[row >= row[own]]
+    assert len(leading) <= allowed
+    assert set(leading) <= set(markers["module"][markers["domain"] == domain].head(10))
+    assert (table[leading].idxmax() == domain).all()
 
 
 @pytest.mark.parametrize(
