@@ -1,4 +1,4 @@
-"""GO terms of the DLPFC's modules: the known ones, those left by chance, and beside decoupler's."""
+"""GO terms of the DLPFC's modules, known and by chance; terms and markers beside other tools'."""
 
 import numpy as np
 import pandas as pd
@@ -6,9 +6,10 @@ from scipy.stats import spearmanr
 
 import fsplbm
 
-from .common import fit, go_terms, load_counts, publish
+from .common import fit, go_terms, load_counts, log_normalise, publish
 
 SECTIONS = ("dlpfc_151673", "dlpfc_151675", "dlpfc_151673_crop")
+MARKED = ("dlpfc_151673", "her2st_H1", "starmap_visual_cortex")
 SHUFFLES = 5
 # The four programmes that the paper names: a gene of each, and the words of its terms.
 PROGRAMMES = {
@@ -34,12 +35,22 @@ def significant(adata, sets, **options):
     return fsplbm.get.enrichment(adata, max_p_adjusted=0.05)
 
 
+def myelination_rank(adata, terms):
+    """Among the `terms` of MBP's module, from 1; 0 if it is not one of them."""
+    own = terms["term"][terms["module"] == adata.var["fsplbm_module"]["MBP"]]
+    return next((rank for rank, term in enumerate(own, 1) if term.startswith("myelination")), 0)
+
+
 def chance(adata, sets, method):
     rng, n_modules = np.random.default_rng(0), adata.uns["fsplbm"]["n_modules"]
     nulls = [significant(shuffled(adata, rng), sets, method=method) for _ in range(SHUFFLES)]
     share = np.mean([null["module"].nunique() for null in nulls]) / n_modules
-    named = significant(adata, sets, method=method)["module"].nunique()
-    return {"Modules with a term": f"{named} of {n_modules}", "After shuffling": f"{share:.0%}"}
+    terms = significant(adata, sets, method=method)
+    return {
+        "Rank of myelination": myelination_rank(adata, terms) or "not significant",
+        "Modules with a term": f"{terms['module'].nunique()} of {n_modules}",
+        "After shuffling": f"{share:.0%}",
+    }
 
 
 def beside_decoupler(adata, sets):
@@ -72,6 +83,17 @@ def programmes(adata, sets):
         }
 
 
+def beside_scanpy(name):
+    import scanpy as sc
+
+    fit(adata := load_counts(name))
+    logs = log_normalise(adata)
+    sc.tl.rank_genes_groups(logs, "fsplbm_domain", method="wilcoxon")
+    theirs, ours = logs.uns["rank_genes_groups"]["names"], fsplbm.get.markers(adata, n_genes=5)
+    ranks = np.array([list(theirs[row.domain]).index(row.gene) for row in ours.itertuples()])
+    return {"Section": name} | {f"In scanpy's first {n}": np.mean(ranks < n) for n in (20, 100)}
+
+
 def main():
     sets, rows = go_terms(), []
     for name in SECTIONS:
@@ -82,3 +104,4 @@ def main():
             rows.append(row | {"Ranks beside decoupler's": agreement})
     publish("terms", rows)
     publish("programmes", programmes(adata, sets))
+    publish("markers", map(beside_scanpy, MARKED))
