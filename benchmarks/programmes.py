@@ -61,23 +61,27 @@ def ward(adata, count):
     return modules
 
 
-def held_out(name):
-    """Fitted on half of the molecules, and judged on the rest."""
+def held_out_shares(name):
+    """Fitted on half of the molecules, and judged on the rest: our share, and Ward's best."""
     seen, unseen = dealt_in_two(load_counts(name, PANELS[name]), np.random.default_rng(0))
     fit(seen)
     own, nearby = own_and_nearby(unseen)
     domains = seen.obs["fsplbm_domain"].cat.codes.to_numpy()
     table = normalize(np.eye(domains.max() + 1)[domains], axis=0).T @ own
     candidates = [seen.var["fsplbm_module"].cat.codes.to_numpy(), ward(seen, 10), ward(seen, 20)]
-    row = {"Panel": name}
     for title, targets, sources, whole in (
         ("Spatial variance", own, nearby, (own * nearby).sum()),
         ("Domains' differences", table, table, (table**2).sum()),
     ):
         ours, *plain = (explained(targets, sources, modules) / whole for modules in candidates)
-        row[title] = f"{ours:.2f} ({max(plain):.2f})"
+        yield title, ours, max(plain)
+
+
+def held_out(name):
+    shares = {title: f"{ours:.2f} ({plain:.2f})" for title, ours, plain in held_out_shares(name)}
     whole_fits = (fit(load_counts(name, PANELS[name]), random_state=seed) for seed in SEEDS)
-    return row | {"Modules, over five seeds": span([each["n_modules"] for each in whole_fits])}
+    counts = span([each["n_modules"] for each in whole_fits])
+    return {"Panel": name, **shares, "Modules, over five seeds": counts}
 
 
 def false_share(adata, rng):

@@ -72,7 +72,8 @@ def enrich(
             ``background="modules"``, only the module's own genes count.
         ``"overlap"``
             The hypergeometric test, in which all genes of a module count alike, as do a domain's
-            200 best markers.
+            200 best markers. It does not allow for expression level, so sets of abundant genes
+            come up more often than the p-values say.
     background
         The genes that a module is compared with, which sets the question that is answered.
 

@@ -5,7 +5,7 @@ import pytest
 
 import fsplbm
 from benchmarks import enrichment, programmes
-from benchmarks.common import fit, go_terms, load_counts
+from benchmarks.common import agreement, fit, go_terms, load_counts
 
 pytestmark = pytest.mark.usefixtures("real_data")
 
@@ -13,6 +13,15 @@ pytestmark = pytest.mark.usefixtures("real_data")
 def fitted(name, folder="sections", **options):
     fit(adata := load_counts(name, folder), **options)
     return adata
+
+
+def test_modules_explain_panels_as_well_as_wards_clusters():
+    ratios = [
+        [ours / plain for _, ours, plain in programmes.held_out_shares(name)]
+        for name in programmes.PANELS
+    ]
+    assert np.min(ratios) > 0.95
+    assert (np.mean(ratios, axis=0) > 1).all()
 
 
 def test_the_embryos_organs_are_separate_modules_on_every_seed():
@@ -53,13 +62,39 @@ def test_permuted_genes_keep_the_stated_rate(name):
     assert programmes.false_share(adata, np.random.default_rng(0)) < 0.05
 
 
+@pytest.mark.filterwarnings("ignore:.*no expression", "ignore:No module clearly")
+def test_leftovers_of_a_shallow_panel_are_marked_weak(real_data):
+    with pytest.warns(UserWarning, match="control probes"):
+        adata = fsplbm.io.read(real_data / "readers" / "xenium")
+        fsplbm.tl.coclust(adata, progress=False)
+    modules = fsplbm.get.modules(adata).set_index("module")
+    assert modules["note"][modules["n_genes"].idxmax()] == "weak"
+    assert not modules["note"][adata.var["fsplbm_module"][["ALAS2", "LTF", "COL1A1"]]].any()
+
+
+def test_the_adjacent_section_has_the_same_modules_and_terms():
+    first, adata = fitted("dlpfc_151673"), fitted("dlpfc_151675")
+    one, other = (each.var["fsplbm_module"].dropna() for each in (first, adata))
+    assert len(one.index.intersection(other.index)) > 1000
+    assert agreement(one, other) > 0.8
+    terms = enrichment.significant(adata, go_terms())
+    assert enrichment.myelination_rank(adata, terms) in (1, 2, 3)
+    assert terms.groupby("module").head(5)["term"].str.contains("synap").any()
+
+
 def test_the_papers_programmes_have_their_terms_and_shuffled_genes_none():
     adata, sets = fitted("dlpfc_151673_crop"), go_terms()
     found = {row["Programme"]: row["Its term"] for row in enrichment.programmes(adata, sets)}
     assert found["Myelin"].endswith(("ranked 1", "ranked 2", "ranked 3"))
     assert "none" not in (found["Synaptic"], found["Ribosomal"])
+    assert adata.var["fsplbm_module"][["MBP", "SNAP25", "MT-CO1", "RPLP1"]].nunique() == 4
     shuffled = enrichment.shuffled(adata, np.random.default_rng(0))
     assert enrichment.significant(shuffled, sets)["module"].nunique() <= 1
+
+
+def test_terms_are_ranked_as_decoupler_ranks_them():
+    pytest.importorskip("decoupler")
+    assert enrichment.beside_decoupler(fitted("dlpfc_151673_crop"), go_terms()) > 0.9
 
 
 def test_the_cortex_is_named_by_its_own_lists_only():

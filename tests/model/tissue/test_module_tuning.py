@@ -108,3 +108,9 @@ def test_large_faint_modules_beside_a_strong_one_are_kept_whole(seed):
     ones = np.ones(len(z))
     found = module_path.find_modules(Profiles(z / 100, z, z, ones, ones), SETTINGS).modules
     assert fsplbm.metrics.ari(angles.astype(str), found.labels) > 0.9
+
+
+def test_the_default_bound_leaves_room_for_an_organs_programmes():
+    """The kidney has about thirty."""
+    axes = np.r_[np.eye(16), -np.eye(16)]
+    assert n_modules(10 * np.repeat(axes, 20, axis=0)) == 32
