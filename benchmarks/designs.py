@@ -22,7 +22,7 @@ DESIGNS = {
     "no covariance prior": {"PRIOR_SPOTS": 0},
     "fusion costs under the shared covariance": {"OWN_COVARIANCE": 0.0},
     "a higher price for trends": {"TREND_GAIN": 0.6},
-    "no borrowing from neighbours": {"BORROWED": 0.0},
+    "the pooling depth of least error": {"POOLING_SLACK": 0.0},
     "no memory of where fusion put a domain": {"FAR_DOMAIN": 1e6},
     "thin strips count in full": {"THIN": np.inf},
     "no averaging over near ties": {"NEAR_TIE": 0.0},

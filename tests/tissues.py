@@ -88,3 +88,12 @@ def inputs_of(adata):
     arguments = inspect.signature(fsplbm.tl.coclust).parameters
     settings = Settings.checked({name: own.default for name, own in arguments.items()})
     return prepare(data, settings, Workers(), spatial=True)[0]
+
+
+def mixed_cells(share, seed=0):
+    """Four bands of scattered cells, of which a `share` is of any of six types."""
+    rng = np.random.default_rng(seed)
+    points = rng.uniform(0, 40, (1600, 2))
+    truth = points[:, 0].astype(int) // 10
+    types = np.where(rng.random(1600) < share, rng.integers(6, size=1600), truth)
+    return drawn(2 * np.eye(6)[types], truth, points=points)

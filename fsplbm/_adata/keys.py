@@ -13,6 +13,9 @@ from .stored import Stored
 
 PANELS = ("auto", "same", "detected")
 
+# A mask that keeps more of the genes than this excludes the others; a smaller one selects.
+_EXCLUDING = 0.7
+
 
 @dataclass(frozen=True)
 class Keys:
@@ -73,8 +76,7 @@ class Keys:
             library_genes=counted,
             mask=mask,
             mask_by_default=by_default,
-            # A mask that keeps most genes excludes the others; a smaller one selects.
-            depth_from_mask=bool(counted.sum() > mask.sum() > counted.sum() / 2),
+            depth_from_mask=not by_default and bool(1 > mask.sum() / counted.sum() > _EXCLUDING),
             panels=self.panels(adata, panels),
             suspects=gather.suspects(adata, self.library_key) if spatial else (),
         )

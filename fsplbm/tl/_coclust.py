@@ -91,7 +91,7 @@ def coclust(
     mask_var
         The genes to use: a boolean array, the name of such a column of ``var``, or None for all.
         By default ``var["highly_variable"]`` when it is there. The tissue flavor does best on all.
-        If most genes are kept, the others do not count towards a spot's depth either.
+        If your mask keeps over 70% of the genes, the others do not count towards the depth either.
     library_size_key
         The column of ``obs`` with library sizes for raw counts. By default each spot's total.
     spatial_key

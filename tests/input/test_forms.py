@@ -163,5 +163,5 @@ def test_labels_that_are_large_floats_stay_apart():
     adata = counts()
     ids = 484682470.0 + adata.obs["true_domain"].cat.codes.to_numpy(float)
     adata.obs["atlas"] = np.where(np.arange(adata.n_obs) % 5, np.nan, ids)
-    names = domains(fit(adata, "tissue", known_key="atlas")).cat.categories
+    names = fit(adata, "tissue", known_key="atlas").obs["fsplbm_domain"].cat.categories
     assert list(names) == [str(484682470 + k) for k in range(4)]

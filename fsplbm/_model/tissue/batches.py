@@ -58,26 +58,26 @@ class Seams:
         self._weights = lengths**2 / sums.power(2).sum(axis=1)
         self._mean_step = sparse.diags_array(1 / lengths) @ sums
 
-    def excess(self, values: Array) -> float:
-        """The variance of the jumps beyond chance, over that by chance.
-
-        It is that of the median seam, so a real border that runs along a seam does not count.
+    def excess(self, values: Array) -> tuple[float, Array]:
+        """The variance of the median seam's jump beyond chance, over that by chance; and which
+        seams count. Batches make jumps at all seams, so those far above the rest are real borders.
         """
-        if not self.exist:
-            return 0.0
         jumps = self._mean_step @ values
         steps = self._edges @ values - jumps[self._seam_of]
         noise = (steps**2).sum(axis=0) / 2 / max(len(steps) - len(jumps), 1) + 1e-30
         squares = self._weights[:, None] * jumps**2 / noise
-        error = np.sqrt(_MEDIAN_VARIANCE / squares.size)
-        return max(np.median(squares) / chdtri(1, 0.5) - 1 - 2 * error, 0.0)
+        sizes = squares.mean(axis=1)
+        technical = sizes <= tuning.BORDER_JUMP * np.quantile(sizes, 0.25)
+        error = np.sqrt(_MEDIAN_VARIANCE / squares[technical].size)
+        return max(np.median(squares[technical]) / chdtri(1, 0.5) - 1 - 2 * error, 0.0), technical
 
     def shifts(self, values: Array) -> Array:
         """What to add to each batch to level the seams: a ridge regression of the jumps."""
         count = self.batches.max() + 1
-        if not (excess := self.excess(values)):
+        excess, technical = self.excess(values) if self.exist else (0.0, np.ones(0, bool))
+        if not excess:
             return np.zeros((count, values.shape[1]), np.float32)
-        weighted = self._sides.T @ sparse.diags_array(self._weights)
+        weighted = self._sides.T @ sparse.diags_array(self._weights * technical)
         ridge = 2 * np.median(self._weights) / excess * sparse.eye_array(count)
         system = splu((weighted @ self._sides + ridge).tocsc())
         return -system.solve(weighted @ (self._mean_step @ values)).astype(np.float32)

@@ -90,7 +90,7 @@ class _Search:
         # Components that nothing has corrected show the jumps best.
         if (
             self.seams.exist
-            and self.seams.excess(self.iterate(self.start, 1, 2)[1]) > tuning.STEEP_SEAMS
+            and self.seams.excess(self.iterate(self.start, 1, 2)[1])[0] > tuning.STEEP_SEAMS
         ):
             self.fields = self.seams.batches
 

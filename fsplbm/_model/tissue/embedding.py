@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._graph import Graph
 from ..._types import Array
-from . import tuning
 
 
 def root_mean_square(values: Array) -> float:
@@ -32,13 +31,3 @@ class Embedding:
     @cached_property
     def pooled(self) -> Array:
         return self.graph.pool(self.bounded, self.pooling)
-
-    def blended(self) -> Array:
-        """Each spot's values, moved towards its neighbourhood's mean if pooling helps at all."""
-        if not self.pooling:
-            return self.values
-        out = self.graph.pool(self.values, 1)
-        out -= self.values
-        out *= tuning.BORROWED
-        out += self.values
-        return out

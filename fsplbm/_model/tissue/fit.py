@@ -43,7 +43,8 @@ def find_domains(residuals: Residuals, inputs: Inputs, settings: Settings) -> Do
     inputs.workers.announce("finding spatial components")
     components, corrections, spots, bins = _embed(residuals, inputs, settings)
     inputs.workers.announce("fusion")
-    path = fuse_domains(bins.embedding, settings, real=components.real)
+    batches = bins.shared(inputs.space.technical_groups) if components.batches.shifted else None
+    path = fuse_domains(bins.embedding, settings, real=components.real, batches=batches)
     start = Start.near(path.tree.cut(path.n_domains), bins)
     if inputs.known is not None:
         start = guided(bins, inputs.known, path.tree, path.n_domains)

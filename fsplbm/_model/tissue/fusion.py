@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh
 from scipy.optimize import nnls
+from scipy.spatial.distance import pdist, squareform
 from scipy.special import softmax
 
 from ..._types import Array
@@ -17,6 +18,7 @@ from ..partitions import (
     labels_using_all,
     merge_columns,
     one_hot,
+    sums_by_label,
 )
 from ..result import Tree
 from ..settings import Settings
@@ -83,14 +85,17 @@ def descend(
             start = merge_columns(fit.posterior, *weakest(fit))
 
 
-def fuse_domains(embedding: Embedding, settings: Settings, *, real: bool = True) -> DomainPath:
-    """Unless the components are `real`, one domain is chosen."""
+def fuse_domains(
+    embedding: Embedding, settings: Settings, *, real: bool = True, batches: Array | None = None
+) -> DomainPath:
+    """Unless the components are `real`, one domain is chosen. `batches` were corrected."""
     rng, pooled = np.random.default_rng(settings.random_state), embedding.pooled
     chances = _inclusion_chances(pooled, rng)
 
     def one_path(rng: np.random.Generator) -> list[Level]:
         spots = np.flatnonzero(rng.random(len(chances)) < chances)
-        return _Search(embedding, spots, 1 / chances[spots], settings).path(rng)
+        own = None if batches is None else batches[spots]
+        return _Search(embedding, spots, 1 / chances[spots], own, settings).path(rng)
 
     workers = embedding.graph.workers
     paths = list(workers.map(one_path, rng.spawn(settings.n_init)))
@@ -162,13 +167,32 @@ def _merges(levels: list[Level]) -> Array:
     return np.array(merges).reshape(-1, 3)
 
 
+def _unconfounded(model: Gaussians, posterior: Array, batches: Array) -> Array:
+    """For each pair, the share of its separation that is not what a correction left over.
+
+    Batches also distort each domain in a way of its own, which no shift removes. So two clusters
+    that are close beside the others count only as far as they occur in the same batches.
+    """
+    tallies = sums_by_label(np.ascontiguousarray(posterior), batches, batches.max() + 1)
+    roots = np.sqrt(tallies / tallies.sum(axis=0))
+    squares = squareform(pdist(model.means, "sqeuclidean"))
+    third = np.sort(squares, axis=1)[:, 2]
+    distances = squares / (np.minimum.outer(third, third) * tuning.TWINS + 1e-30)
+    return np.maximum((roots.T @ roots) ** 2, np.clip(2 * distances - 1, 0, 1))
+
+
 class _Search:
     """One path on a weighted sample. Clusters are fitted to pooled values, and judged unpooled."""
 
     def __init__(
-        self, embedding: Embedding, spots: Array, weights: Array, settings: Settings
+        self,
+        embedding: Embedding,
+        spots: Array,
+        weights: Array,
+        batches: Array | None,
+        settings: Settings,
     ) -> None:
-        self.embedding, self.settings = embedding, settings
+        self.embedding, self.batches, self.settings = embedding, batches, settings
         self.pooled = Sample(embedding.pooled[spots], weights, None, embedding.isotropy)
         self.unpooled = Sample(embedding.bounded[spots], weights, None, embedding.isotropy)
         # Each edge runs from one of the sampled spots to one of their neighbours.
@@ -207,6 +231,8 @@ class _Search:
         labels = best_columns(fit.posterior)
         beside = best_columns(model.evidence(self.around[0]))[self.heads]
         discounts = self._discounts(model, labels, beside)
+        if self.batches is not None and len(model.sizes) > 2:
+            discounts *= _unconfounded(model, fit.posterior, self.batches)
         pair = cheapest_pair(fusion_costs(model) * discounts)
         separation = self._shared_separation(unpooled, labels, beside, pair) * discounts[pair]
         gain = fusion_costs(unpooled, separation)[pair]

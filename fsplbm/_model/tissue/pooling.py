@@ -14,7 +14,8 @@ _SPOTS, _PATCHES, _PROBES = 30_000, 20, 4
 
 def pooling_depth(graph: Graph, values: Array, bin_size: float = 1.0) -> int:
     """The most rounds at which Mallows' Cp, the estimated error, is still near its least."""
-    rng = np.random.default_rng(0)
+    # A common seed would tie the probes to simulated positions that were drawn from it.
+    rng = np.random.default_rng(list(b"pooling"))
     if len(values) > _SPOTS:
         patches = grown(graph, _SPOTS / _PATCHES, np.zeros(len(values), np.intp))
         ranks = rng.permutation(patches.max() + 1)[patches]
@@ -25,12 +26,12 @@ def pooling_depth(graph: Graph, values: Array, bin_size: float = 1.0) -> int:
     # Random signs estimate the weight that a spot keeps in its own average.
     signs = rng.choice(np.array([-1, 1], np.float32), (len(values), _PROBES))
     pooled, errors = np.hstack([values, signs]), [noise]
-    slack = tuning.POOLING_SLACK * (1 - noise)
+    slack = tuning.POOLING_SLACK * min(1 - noise, 3 * noise)  # clean values need no steadying
     while len(errors) <= max(_DEEPEST / bin_size, _DEEPEST_FOR_BINS):
         pooled = graph.pool(pooled, 1)
         own_weight = np.mean(pooled[:, -_PROBES:] * signs)
         error = np.mean((pooled[:, :-_PROBES] - values) ** 2) + noise * (2 * own_weight - 1)
-        if error > min(errors) + slack:
+        if error > min(errors) + slack * (len(errors) > 1):  # the first round must earn its place
             break
         errors.append(error)
     return len(errors) - 1

@@ -46,7 +46,7 @@ def predict(
     guide, shifts = _guide(reference, known, fitted.domains, spots, bins, batches, unshifted)
     spots = replace(spots, values=spots.values + shifts[batches])
 
-    model = Sample(reference.blended()).by_label(fitted.domains)
+    model = Sample(reference.values).by_label(fitted.domains)
     settings = replace(settings, beta=fitted.beta if inputs.graph.has_edges else 0.0, max_iter=2)
     posterior = smooth(spots, bins, Start(best_columns(guide), guide), settings, model)[0].posterior
     calibrate(posterior, bins, 0, searched=False)

@@ -38,7 +38,7 @@ def smooth(
 ) -> tuple[Fit, float]:
     """Variational EM from `start`, and the β that it used. A given `model` is held fixed."""
     graph, labels, count = spots.graph, start.labels[bins.of_spots], start.prior.shape[1]
-    sample = Sample(spots.blended(), None, graph.workers, spots.isotropy)
+    sample = Sample(spots.values, None, graph.workers, spots.isotropy)
     posterior = one_hot(labels, count, np.float32)
     beta = settings.beta
     if beta is None:

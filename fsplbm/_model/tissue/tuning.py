@@ -30,8 +30,6 @@ POOLING_SLACK = 0.03
 
 # The covariance is drawn towards a sphere with the weight of this many spots.
 PRIOR_SPOTS = 400
-# The share of a spot's value that is its neighbourhood's mean, when borders are drawn.
-BORROWED = 0.5
 # The prior chance, when borders are drawn, of a domain that fusion put nowhere near a spot.
 FAR_DOMAIN = 0.05
 # β stops where unanimous neighbours outvote this many nats of a spot's own evidence.
@@ -88,6 +86,11 @@ ISOTROPY = 0.5
 # Where the jumps between fields of view are this far beyond chance, the error of levelling them
 # would be the strongest pattern, so the components are found within the fields.
 STEEP_SEAMS = 4.0
+# A seam whose jump is this many times the seams' lower quartile, in variance, is a real border.
+BORDER_JUMP = 25.0
+# Clusters that share no corrected batch may be one domain if their squared distance is under this
+# share of that to any other.
+TWINS = 0.7
 # A gene's variance in a batch is drawn towards that in all, with this weight. Genes that are off in
 # a batch are then not magnified.
 SHARED_VARIANCE = 0.2

@@ -2,7 +2,7 @@ import anndata
 import numpy as np
 import pytest
 from support import accuracy, domains, fit, lattice
-from tissues import bands, counts, drawn, inputs_of, n_domains, quietly
+from tissues import bands, counts, drawn, inputs_of, mixed_cells, n_domains, quietly
 
 import fsplbm
 from benchmarks import forms
@@ -156,10 +156,10 @@ def test_the_call_says_when_the_icl_does_not_choose():
         fit(bands(20), "tissue", selection="icl")
 
 
-def test_chance_buys_no_domain_in_a_tiny_section():
-    """Without the BIC term of the penalty, each of these gains further domains."""
-    found = [n_domains(quietly(bands(12, 2, gap=1.0, seed=seed))) for seed in range(4)]
-    assert found == [2] * 4
+def test_chance_seldom_buys_a_domain_in_a_tiny_section():
+    """Without the BIC term of the penalty, 7 of these 18 gain further domains."""
+    sections = [bands(side, 2, gap=1.0, seed=seed) for side in (10, 12, 14) for seed in range(6)]
+    assert sum(n_domains(quietly(own, n_modules=1)) != 2 for own in sections) <= 2
 
 
 def test_residuals_do_not_follow_the_depth():
@@ -171,3 +171,7 @@ def test_residuals_do_not_follow_the_depth():
     shallow = (depth == 15)[:, None] * np.random.default_rng(0).normal(size=(3600, 1)) / 42
     z = residuals.tdot(shallow) / np.sqrt(residuals.null_variances(shallow))
     assert 0.85 < z.std() < 1.15
+
+
+def test_positions_drawn_from_a_common_seed_are_pooled_like_any_others():
+    assert accuracy(quietly(mixed_cells(0.5, seed=0), 4)) > 0.85

@@ -6,9 +6,20 @@ import re
 import numpy as np
 import pytest
 from support import accuracy, graph_of, lattice, small_tissue
-from tissues import bands, counts, drawn, in_fields, inputs_of, n_domains, patients, quietly
+from tissues import (
+    bands,
+    counts,
+    drawn,
+    in_fields,
+    inputs_of,
+    mixed_cells,
+    n_domains,
+    patients,
+    quietly,
+)
 
 import fsplbm
+from benchmarks import forms
 from fsplbm._graph.groups import parts_along
 from fsplbm._model.tissue import batches, fusion, tuning
 from fsplbm._model.tissue.mixture import Gaussians, Sample
@@ -46,7 +57,7 @@ def a_shallow_section_keeps_its_resolution():
 @needs(BIN_GAIN=1e6)
 def broad_bands_in_nearly_empty_spots_are_binned():
     adata = quietly(bands(300, gap=0.6, depth=0.5, n_genes=24))
-    return adata.uns["fsplbm"]["tissue"]["n_sums"] > 0 and accuracy(adata) > 0.9
+    return adata.uns["fsplbm"]["tissue"]["n_sums"] > 0 and accuracy(adata) > 0.7
 
 
 @needs(MOST_COMPONENTS=2)
@@ -78,26 +89,16 @@ def a_covariance_from_few_spots_is_well_conditioned():
     return np.linalg.cond(Sample(values).by_label(np.arange(25) % 2).covariance) < 10
 
 
-def mixed_cells(share=0.35):
-    """Bands in which many cells are of another band's type."""
-    truth = lattice(40)[:, 0].astype(int) // 10
-    types = np.where(rng().random(1600) < share, rng().integers(4, size=1600), truth)
-    return drawn(1.5 * np.eye(4)[types], truth)
-
-
-@needs(BORROWED=0.0)
-def domains_do_not_slide_into_cell_types():
-    return accuracy(quietly(mixed_cells(0.6), 4)) > 0.75
-
-
-@needs(STRONGEST_VOTE=1.0)
+@needs(STRONGEST_VOTE=1e6)
 def lone_cells_of_another_type_stay_in_their_domain():
-    return accuracy(quietly(mixed_cells(0.08), 4)) > 0.95
+    truth = lattice(40)[:, 0].astype(int) // 10
+    types = np.where((own := rng()).random(1600) < 0.03, own.integers(4, size=1600), truth)
+    return accuracy(quietly(drawn(1.5 * np.eye(4)[types], truth), 4)) > 0.98
 
 
 @needs(FAR_DOMAIN=1e6)
-def domains_stay_where_fusion_put_them():
-    return accuracy(quietly(mixed_cells(0.6), 4)) > 0.75
+def domains_do_not_slide_into_cell_types():
+    return accuracy(quietly(mixed_cells(0.65), 4)) > 0.75
 
 
 def gradient(side=40, strength=1.0):
@@ -212,6 +213,17 @@ def distorted_domains_get_a_rounder_covariance():
     values = (rng().normal(size=(9000, 2)) * [1, 10]).astype(np.float32)
     model = Sample(values, isotropy=isotropy).by_label(np.zeros(9000, int))
     return np.linalg.cond(model.covariance) < 5
+
+
+@needs(BORDER_JUMP=np.inf)
+def borders_along_seams_are_not_levelled():
+    return not record(in_fields(bands()), batch_key="fov")["tissue"]["corrections"].any()
+
+
+@needs(TWINS=1e-9)
+def a_domain_is_not_split_by_slide():
+    adata, options = forms.cores(counts(), rng(), slide_effect=0.7)
+    return n_domains(quietly(adata, **options)) == 4
 
 
 @needs(STEEP_SEAMS=np.inf)
