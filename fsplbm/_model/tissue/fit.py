@@ -70,9 +70,7 @@ def _embed(
     bins = Bins.of(spots, batches, bin_size(spots, batches))
     pooling = settings.pooling if found.spatial else 0
     if pooling is None:
-        pooling = pooling_depth(
-            bins.embedding.graph, bins.embedding.values, len(values) / bins.count
-        )
+        pooling = pooling_depth(bins.embedding.graph, bins.embedding.values)
         # Pooling fades small structures and not the batches' distortions. Single cells need it.
         if "knn" not in inputs.space.layout and bins.count == len(values):
             pooling = max(pooling - round(found.batches.distorted), 0)

@@ -7,15 +7,16 @@ from ..._graph.groups import grown
 from ..._types import Array
 from . import tuning
 
-# Bins have done much of the averaging, and a small structure is only a few of them.
-_DEEPEST, _DEEPEST_FOR_BINS = 12, 2
+# Many spots are steady with little pooling, and hold small structures that more would fade.
+_DEEPEST, _DEEPEST_FOR_MANY = 12, 2
 _SPOTS, _PATCHES, _PROBES = 30_000, 20, 4
 
 
-def pooling_depth(graph: Graph, values: Array, bin_size: float = 1.0) -> int:
+def pooling_depth(graph: Graph, values: Array) -> int:
     """The most rounds at which Mallows' Cp, the estimated error, is still near its least."""
     # A common seed would tie the probes to simulated positions that were drawn from it.
     rng = np.random.default_rng(list(b"pooling"))
+    deepest = np.clip(_DEEPEST * tuning.FEWEST_BINS / len(values), _DEEPEST_FOR_MANY, _DEEPEST)
     if len(values) > _SPOTS:
         patches = grown(graph, _SPOTS / _PATCHES, np.zeros(len(values), np.intp))
         ranks = rng.permutation(patches.max() + 1)[patches]
@@ -27,7 +28,7 @@ def pooling_depth(graph: Graph, values: Array, bin_size: float = 1.0) -> int:
     signs = rng.choice(np.array([-1, 1], np.float32), (len(values), _PROBES))
     pooled, errors = np.hstack([values, signs]), [noise]
     slack = tuning.POOLING_SLACK * min(1 - noise, 3 * noise)  # clean values need no steadying
-    while len(errors) <= max(_DEEPEST / bin_size, _DEEPEST_FOR_BINS):
+    while len(errors) <= deepest:
         pooled = graph.pool(pooled, 1)
         own_weight = np.mean(pooled[:, -_PROBES:] * signs)
         error = np.mean((pooled[:, :-_PROBES] - values) ** 2) + noise * (2 * own_weight - 1)
