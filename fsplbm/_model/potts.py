@@ -16,6 +16,7 @@ _STRONGEST_VOTE = 24.0
 _SPOTS_FOR_BETA = 50_000
 # Smaller probabilities become exactly 0, so that settled spots stop changing and can be skipped.
 _LOG_NEGLIGIBLE = -25.0
+_STILL = 0.01  # a smaller change of a spot's posterior does not concern its neighbours
 
 
 @kernel
@@ -84,6 +85,62 @@ def settle(graph: Graph, evidence: Array, beta: float, posterior: Array) -> None
     for _ in range(100):
         if sweep(graph, evidence, beta, posterior) < 1e-3:
             break
+
+
+@kernel
+def _improve(
+    indptr: Array,
+    indices: Array,
+    evidence: Array,
+    beta: float,
+    posterior: Array,
+    stale: Array,
+    spots: Array,
+) -> float:
+    """Update the `stale` among `spots`, and return what that adds to the variational bound."""
+    row, gain = np.empty(evidence.shape[1], evidence.dtype), 0.0
+    for i in spots:
+        if not stale[i]:
+            continue
+        own, first, last = posterior[i], np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+        for k in range(len(row)):
+            votes = np.float32(0)
+            for p in range(first, last):
+                votes += posterior[np.uint32(indices[p]), k]
+            row[k] = evidence[i, k] + beta * votes
+            if own[k] > 0:
+                gain -= own[k] * (row[k] - np.log(own[k]))
+        gain += _normalise(row)
+        change = 0.0
+        for k in range(len(row)):
+            change += abs(row[k] - own[k])
+            own[k] = row[k]
+        stale[i] = False
+        if change > _STILL:
+            for p in range(first, last):
+                stale[np.uint32(indices[p])] = True
+    return gain
+
+
+def ascend(
+    graph: Graph, evidence: Array, beta: float, posterior: Array, max_iter: int, tol: float
+) -> tuple[Array, bool]:
+    """Sweep in place from hard labels, until a sweep adds no more than `tol` to the bound.
+
+    Returns the bound after each sweep, without the prior's normaliser, and whether that happened.
+    A spot is visited again only if a neighbour has moved.
+    """
+    stale = np.ones(graph.n_spots, bool)
+    improve = partial(_improve, graph.indptr, graph.indices, evidence, beta, posterior, stale)
+
+    def improve_all(spots: Array) -> float:
+        return sum(graph.workers.over_rows(len(spots), lambda rows: improve(spots[rows])))
+
+    own = np.einsum("ik,ik->i", posterior, evidence).sum(dtype=np.float64)
+    bounds, gain = [own + beta * agreement(graph, posterior)], np.inf
+    while gain > tol and len(bounds) <= max_iter:
+        bounds.append(bounds[-1] + (gain := sum(map(improve_all, graph.independent_sets))))
+    return np.array(bounds[1:]), gain <= tol
 
 
 @kernel

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
-from scipy.special import log_softmax, logsumexp, softmax
+from scipy.special import log_softmax, logsumexp, softmax, xlogy
 from support import graph_of, lattice
 
 from fsplbm._model import potts
@@ -48,3 +48,15 @@ def test_beta_is_bounded_when_all_neighbours_agree():
 def test_one_large_domain_is_not_taken_for_order():
     labels = (np.random.default_rng(0).random(2500) < 0.1) * 1
     assert potts.estimate_beta(graph_of(lattice(50)), np.eye(2)[labels], np.log([0.9, 0.1])) < 0.1
+
+
+def test_the_ascent_tracks_the_variational_bound():
+    rng, graph = np.random.default_rng(0), graph_of(lattice(12))
+    evidence = rng.normal(size=(144, 3)).astype(np.float32)
+    posterior = np.eye(3, dtype=np.float32)[rng.integers(3, size=144)]
+    bounds, converged = potts.ascend(graph, evidence, 0.7, posterior, 100, 0.0)
+    own = (posterior * evidence - xlogy(posterior, posterior)).sum()
+    pairs = (posterior * (graph.adjacency @ posterior)).sum() / 2
+    assert converged
+    assert bounds[-1] == pytest.approx(own + 0.7 * pairs, rel=1e-5)
+    assert potts.sweep(graph, evidence, 0.7, posterior) < 0.01

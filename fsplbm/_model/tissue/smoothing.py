@@ -1,4 +1,4 @@
-"""The mixture on single spots under the Potts prior, which draws the borders."""
+"""Single spots under the Potts prior, which draws the borders."""
 
 from dataclasses import dataclass
 
@@ -6,14 +6,12 @@ import numpy as np
 
 from ..._types import Array
 from .. import potts
-from ..partitions import best_columns, entropy, keep_on_top, log_shares, one_hot
+from ..partitions import best_columns, keep_on_top, log_shares, one_hot
 from ..settings import Settings
 from . import tuning
 from .bins import Bins
 from .embedding import Embedding
 from .mixture import Fit, Gaussians, Sample
-
-_SWEEPS = 2
 
 
 @dataclass(frozen=True)
@@ -36,41 +34,37 @@ class Start:
 def smooth(
     spots: Embedding, bins: Bins, start: Start, settings: Settings, model: Gaussians | None = None
 ) -> tuple[Fit, float]:
-    """Variational EM from `start`, and the β that it used. A given `model` is held fixed."""
+    """Mean-field sweeps from `start`, and the β that they used.
+
+    The domains' means stay those of `start`, or of `model`. Estimated again from single spots, a
+    domain would drift towards the spots that happen to hold a molecule of its marker.
+    """
     graph, labels, count = spots.graph, start.labels[bins.of_spots], start.prior.shape[1]
     sample = Sample(spots.values, None, graph.workers, spots.isotropy)
-    posterior = one_hot(labels, count, np.float32)
+    fitted, posterior = model or sample.by_label(labels, count), one_hot(labels, count, np.float32)
     beta = settings.beta
     if beta is None:
         field = log_shares(np.bincount(labels, minlength=count))
         beta = potts.estimate_beta(graph, posterior, field, tuning.STRONGEST_VOTE)
     evidence = np.empty_like(posterior)
 
-    def e_step(fitted: Gaussians, posterior: Array) -> tuple[Array, float]:
-        def fill(rows: slice) -> None:  # where space matters, the neighbours are the prior
-            own = (model or fitted).evidence(sample.values[rows], with_shares=not spots.spatial)
-            if spots.pooling:  # any spot may be a stray cell of another domain's type
-                np.maximum(own, own.max(axis=1, keepdims=True) - tuning.STRONGEST_VOTE, out=own)
-            evidence[rows] = own + start.prior.take(bins.of_spots[rows], axis=0)
+    def fill(rows: slice) -> None:  # where space matters, the neighbours are the prior
+        own = fitted.evidence(spots.values[rows], with_shares=not spots.spatial)
+        if spots.pooling:  # any spot may be a stray cell of another domain's type
+            top = np.take_along_axis(own, best_columns(own)[:, None], 1)
+            np.maximum(own, top - tuning.STRONGEST_VOTE, out=own)
+        np.add(own, start.prior.take(bins.of_spots[rows], axis=0), out=evidence[rows])
 
-        def own_terms(rows: slice) -> float:
-            own = posterior[rows]
-            return float((own * evidence[rows]).sum(dtype=np.float64)) + entropy(own)
-
-        graph.workers.over_rows(len(labels), fill)
-        if start.known is not None:
-            given = np.flatnonzero(start.known >= 0)
-            evidence[given, start.known[given]] += tuning.KNOWN_LABEL
-        for _ in range(_SWEEPS):
-            potts.sweep(graph, evidence, beta, posterior)
-        # The variational bound, without the Potts prior's normaliser.
-        bound = sum(graph.workers.over_rows(len(labels), own_terms))
-        return posterior, (bound + beta * potts.agreement(graph, posterior)) / len(labels)
-
-    fit = sample.fit(posterior, settings.max_iter, settings.tol * spots.values.shape[1], e_step)
+    graph.workers.over_rows(len(labels), fill)
+    if start.known is not None:
+        given = np.flatnonzero(start.known >= 0)
+        evidence[given, start.known[given]] += tuning.KNOWN_LABEL
+    least = settings.tol * spots.values.size
+    bounds, converged = potts.ascend(graph, evidence, beta, posterior, settings.max_iter, least)
     if model is None:
-        _restore_lost_domains(fit.posterior, labels)
-    return fit, beta
+        _restore_lost_domains(posterior, labels)
+    objective = bounds / len(labels) + fitted.shared_term(sample.second_moment)
+    return Fit(fitted, posterior, objective, converged), beta
 
 
 def _restore_lost_domains(posterior: Array, start: Array) -> None:

@@ -93,7 +93,7 @@ def test_no_iteration_lowers_the_bound(seed, pooling):
     bins = Bins.of(spots, 0 * labels, 1)
     trace = smooth(spots, bins, Start.near(start, bins), SETTINGS)[0].objective
     assert trace[-1] > trace[0]
-    assert np.diff(trace).min() > -1e-3  # the covariance's prior is not part of the bound
+    assert np.diff(trace).min() > -1e-6
 
 
 def test_block_means_equal_numpy():
