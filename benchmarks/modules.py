@@ -56,8 +56,8 @@ def halves(method, name):
 
 def row(method, sets):
     first = method(load_counts("dlpfc_151673"))  # also warms the method up
-    adata, start = load_counts("dlpfc_151675"), time.perf_counter()
-    second, seconds = method(adata), time.perf_counter() - start
+    adata, start = load_counts("dlpfc_151675"), time.process_time()
+    second, seconds = method(adata), time.process_time() - start
     planted = [simulate_counts(3000, 600, depth=600, seed=seed) for seed in range(3)]
     found = [(a.var["true_module"], method(a).reindex(a.var_names)) for a in planted]
     return {
@@ -73,7 +73,7 @@ def row(method, sets):
         "Ten planted modules: ARI": np.mean([ari(*pair) for pair in found]),
         "… share of their genes found": np.mean([b[a.notna()].notna().mean() for a, b in found]),
         "GO terms on 151673": str(n_terms(first, sets)),
-        "Seconds on 151675": seconds,
+        "CPU seconds on 151675": seconds,
     }
 
 
