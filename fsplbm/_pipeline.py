@@ -15,7 +15,7 @@ from ._model.result import NO_MODULE, Genes, Result, Tree
 from ._model.settings import LIMITS, Settings, check_n_jobs
 from ._model.tissue import fit as tissue
 from ._model.tissue import predict as tissue_prediction
-from ._model.tissue import revise
+from ._model.tissue import known, revise
 from ._types import Array
 from ._workers import Workers, start_workers
 
@@ -26,6 +26,8 @@ _FEW_SHARED = 0.5
 _FEWEST_SHARED = 0.01
 # From this mutual information with the samples, the domains deserve a warning.
 _FOLLOWING = 0.6
+# This share of the tissue, left unexplained by labels or by a reference, deserves a warning.
+_MUCH = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ def fit(data: Data, settings: Settings, *, n_jobs: int | None, progress: bool) -
         result = (tissue if settings.flavor == "tissue" else paper).fit(inputs, settings)
         result = result.sorted_by_size((data.known is not None, False))
     _report(result, settings, inputs)
+    _report_unexplained(result, settings, inputs)
     return _outcome(result.take_genes(_positions(inputs.used)), data, inputs, reading)
 
 
@@ -224,6 +227,17 @@ def _cut(tree: Tree, count: int, what: str) -> Array:
             f"{tree.labels.max() + 1}. Run `fsplbm.tl.coclust` with `n_{what}={count}`."
         )
     return tree.cut(count)
+
+
+def _report_unexplained(result: Result, settings: Settings, inputs: Inputs) -> None:
+    if inputs.known is None or settings.n_domains != inputs.known.max() + 1:
+        return
+    if (share := known.unexplained(result.path, inputs.known)) > _MUCH:
+        warn(
+            f"{share:.0%} of the spots lie in structures that hold none of the labels in "
+            "`known_key`, and were given the nearest name. Label those too, or have them found: "
+            "pass `find_others=True`, or `--find-others` to the command."
+        )
 
 
 def _report(result: Result, settings: Settings, inputs: Inputs) -> None:

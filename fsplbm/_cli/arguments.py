@@ -68,6 +68,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="such labels as a viewer's CSV or GeoJSON file; repeat it for several",
     )
+    add("--find-others", action="store_true", help="find the domains that have no label too")
 
     add = parser.add_argument_group("the fit").add_argument
     add("--n-domains", type=int, metavar="K", help="default: chosen from the data")

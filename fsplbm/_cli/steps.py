@@ -28,7 +28,7 @@ from ..tl._gene_sets import read_gene_sets
 
 _FIT_FLAGS = (
     *("n_domains", "n_modules", "flavor", "beta", "layer", "values", "spatial_key"),
-    *("library_key", "batch_key", "known_key", "random_state", "n_jobs"),
+    *("library_key", "batch_key", "known_key", "find_others", "random_state", "n_jobs"),
 )
 
 

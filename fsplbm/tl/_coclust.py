@@ -38,6 +38,7 @@ def coclust(
     batch_key: str | None = None,
     panels: Literal["auto", "same", "detected"] = "auto",
     known_key: str | None = None,
+    find_others: bool = False,
     connectivity_key: str | None = None,
     graph: Literal["auto", "hexagonal", "square", "knn"] = "auto",
     n_neighbors: int = 6,
@@ -110,7 +111,11 @@ def coclust(
         to be the same, unless a section wholly lacks many genes that are widespread elsewhere.
     known_key
         A column of ``obs`` that names the domain of some spots and is missing for the rest
-        (``"tissue"``). Those are the domains; a larger `n_domains` finds further ones.
+        (``"tissue"``). Those are the domains; a larger `n_domains` finds further ones. One
+        stroke in a domain is enough.
+    find_others
+        Whether the structures that hold no label of `known_key` become further domains, in a
+        number that is chosen from the data. Use it when only some regions are labelled.
     connectivity_key
         A ready graph in ``obsp``. Any positive entry makes two spots neighbours of each other.
     graph
@@ -181,17 +186,21 @@ def coclust(
     for name in ("batch_key", "known_key"):
         if arguments[name] is not None and flavor != "tissue":
             raise ValueError(f"`{name}` needs `flavor='tissue'`. Leave out one of the two.")
+    if find_others and known_key is None:
+        raise ValueError("`find_others` adds to the domains in `known_key`. Give that too.")
     names = None
     with listening() as warnings:
         data = keys.gather(adata, table, mask_var, spatial=settings.beta != 0, panels=panels)
         if known_key is not None:
             known, names = gather.known_labels(table, known_key, data.spots)
             data = replace(data, known=known)
-            settings = Settings.checked(arguments | {"n_domains": _steered(settings, names)})
-            names += gather.unused_names("", (n_domains or len(names)) - len(names), names)
+            count = _steered(settings, data.of_spots(known), names, find_others)
+            settings = Settings.checked(arguments | {"n_domains": count})
 
         outcome = _pipeline.fit(data, settings, n_jobs=n_jobs, progress=progress)
 
+        if names is not None:
+            names += gather.unused_names("", outcome.result.n_domains - len(names), names)
         _warn_of_idle_options(settings, keys, outcome.layout)
         built = own_graph(keys, outcome)
         doubted = None if data.known is None else _doubted(data, outcome.result.domains)
@@ -212,8 +221,8 @@ def coclust(
     return table if copy else None
 
 
-def _steered(settings: Settings, names: list[str]) -> int:
-    """The number of domains, given the names in `known_key`."""
+def _steered(settings: Settings, known: Array, names: list[str], find_others: bool) -> int | None:
+    """The number of domains, given the names in `known_key`; None if the fit is to choose it."""
     if len(names) > (settings.n_domains or LIMITS["tissue"]):
         raise ValueError(
             f"`known_key` names {len(names)} domains, which is more than "
@@ -223,10 +232,17 @@ def _steered(settings: Settings, names: list[str]) -> int:
                 else "can be fitted. Choose a column of region names."
             )
         )
+    if (settings.n_domains or 0) - len(names) > np.count_nonzero(known < 0):
+        raise ValueError(
+            f"`known_key` leaves too few spots unlabelled for `n_domains={settings.n_domains}`. "
+            "Leave that out, and cut a domain afterwards with `fsplbm.tl.split`."
+        )
+    if find_others:
+        return settings.n_domains
     if len(names) == 1 and settings.n_domains is None:
         raise ValueError(
             f"`known_key` names only {names[0]!r}, which would take every spot. Label a second "
-            "domain, or say in `n_domains` how many there are in all."
+            "domain, pass `find_others=True`, or say in `n_domains` how many there are in all."
         )
     return settings.n_domains or len(names)
 

@@ -47,7 +47,7 @@ def find_domains(residuals: Residuals, inputs: Inputs, settings: Settings) -> Do
     path = fuse_domains(bins.embedding, settings, real=components.real, batches=batches)
     start = Start.near(path.tree.cut(path.n_domains), bins)
     if inputs.known is not None:
-        start = guided(bins, inputs.known, path.tree, path.n_domains)
+        start = guided(bins, inputs.known, path, settings.n_domains)
     inputs.workers.announce("drawing the borders")
     return Domains(
         components, corrections, spots, bins, path, *settled(spots, bins, start, settings)

@@ -1,20 +1,23 @@
 """Domains from some labelled spots."""
 
 import numpy as np
+from scipy.special import softmax
 from sklearn.gaussian_process.kernels import Matern
 from sklearn.kernel_approximation import Nystroem
 
-from ..._graph.groups import members_of
+from ..._graph.groups import grown, members_of
 from ..._types import Array
-from ..partitions import labels_using_all, one_hot
-from ..result import Tree
+from ..partitions import labels_using_all, one_hot, sums_by_label
+from ..result import Path, Tree
 from . import tuning
 from .bins import Bins
 from .embedding import Embedding
+from .fusion import DomainPath
 from .mixture import Gaussians, Sample
 from .smoothing import Start
 
 _LANDMARKS, _MOST_LABELS, _CHUNK = 400, 10_000, 5000
+_BINS_A_PATCH, _FEWEST_EXAMPLES, _ITERATIONS = 100, 20, 5
 
 
 class Guide:
@@ -73,24 +76,86 @@ def _spread_over(labels: Array, most: int) -> Array:
     )
 
 
-def guided(bins: Bins, known: Array, tree: Tree, count: int) -> Start:
-    """What the `known` labels of some spots suggest for every bin."""
-    tallies, clusters = bins.tallies(known), tree.cut(count)
-    labels = np.where(tallies.any(axis=1), tallies.argmax(axis=1), -1)
-    sample = Sample(bins.embedding.pooled)
-    seeds = _with_further_domains(labels, sample, sample.by_label(clusters), tree, count)
-    evidence = Guide(bins.embedding, seeds, count, clusters).evidence(bins.embedding)
+def guided(bins: Bins, known: Array, path: DomainPath, count: int | None) -> Start:
+    """What the `known` labels of some spots suggest for every bin.
+
+    Without a `count` of domains, each of the fit's own that holds no labels is a further one.
+    """
+    embedding, tree, tallies = bins.embedding, path.tree, bins.tallies(known)
+    labels, given = np.full(bins.count, -1), np.flatnonzero(tallies.any(axis=1))
+    labels[given] = labels_using_all(tallies[given].astype(np.float32))
+    n_named = tallies.shape[1]
+    if count is None:
+        own = tree.cut(path.n_domains)
+        free = _unclaimed(own, labels)
+        by_size = np.argsort(np.argsort(-np.bincount(own, free)))
+        further = np.where(free, n_named + by_size[own], -1)
+        count = max(n_named, further.max() + 1)
+    else:
+        further = _further_domains(labels, Sample(embedding.pooled), tree, count)
+    # As many examples of a further domain as of a named one, or it would crowd those out.
+    seeds, rng = labels.copy(), np.random.default_rng(0)
+    for spots in members_of(further + 1)[1:]:
+        spots = rng.permutation(spots)[: max(len(given) // n_named, _FEWEST_EXAMPLES)]
+        seeds[spots] = further[spots]
+    clusters = tree.cut(min(count, tree.n_levels))
+    evidence = Guide(embedding, seeds, count, clusters).evidence(embedding)
+    # The labels of one patch are one witness: they tell which structure is meant, not its extent.
+    patches = grown(embedding.graph.among(given), _BINS_A_PATCH, labels[given]).max() + 1
+    share = 1 / (1 + (patches / n_named / tuning.FEW_PATCHES) ** 2)
+    structures = _structures(embedding, seeds, count, tree, clusters)
+    evidence += np.float32(share) * (tuning.GUIDE_NATS * structures - evidence)
     return Start(labels_using_all(evidence), evidence, known)
 
 
-def _with_further_domains(
-    known: Array, sample: Sample, model: Gaussians, tree: Tree, count: int
+def _structures(
+    embedding: Embedding, seeds: Array, count: int, tree: Tree, clusters: Array
 ) -> Array:
-    """`known`, and for each further domain the cluster of the path that they explain worst."""
+    """Bins × domains: a mixture grown from the seeds, drawn to the path's clusters around them."""
+    given, values = np.flatnonzero(seeds >= 0), _views(embedding)[1]
+    examples = one_hot(seeds[given], count, np.float32)
+    weights, votes = examples / np.maximum(examples.sum(axis=0), 1), []
+    levels = range(min(count, tree.n_levels), min(2 * count, tree.n_levels) + 1)
+    for level in levels:
+        held = sums_by_label(weights, tree.cut(level)[given], level)
+        votes.append((held / (held.sum(axis=1, keepdims=True) + tuning.STRAY_LABELS / 3)).astype(np.float32))
+    prior = sum(own[tree.cut(len(own))] for own in votes) * (tuning.PATH_NATS / len(levels))
+
+    def e_step(model: Gaussians, _: Array | None = None) -> tuple[Array, float]:
+        posterior = softmax(model.evidence(values) + prior, axis=1)
+        posterior[given] = examples
+        return posterior, 0.0
+
+    sample = Sample(values)
+    first = Gaussians(
+        np.ones(count), weights.T @ values[given], sample.by_label(clusters).covariance
+    )
+    model = sample.fit(e_step(first)[0], _ITERATIONS, -np.inf, e_step).model
+    # Pooled values are no independent draws, so the mixture is far too sure of itself.
+    return softmax((model.evidence(values) + prior) / 3, axis=1)
+
+
+def _unclaimed(clusters: Array, known: Array) -> Array:
+    """The unlabelled spots of the clusters that hold no labels, or only the stray end of some."""
+    given, sizes = known >= 0, np.bincount(clusters)
+    held = sums_by_label(one_hot(known[given], known.max() + 1), clusters[given], len(sizes))
+    due = held.max(axis=0) * np.minimum(sizes[:, None] / sizes[held.argmax(axis=0)], 1)
+    return ~given & (held <= tuning.STRAY_LABELS * due).all(axis=1)[clusters]
+
+
+def unexplained(path: Path, known: Array) -> float:
+    """The share of the spots whose domain, in a fit without labels, holds none of the `known`."""
+    count = int(np.r_[0, np.cumsum(path.candidates[1:, -1])].argmax()) + 1
+    return float(_unclaimed(path.domains.cut(count), known).mean())
+
+
+def _further_domains(known: Array, sample: Sample, tree: Tree, count: int) -> Array:
+    """For each domain without labels, the cluster of the path that the others explain worst."""
     seeds, pooled = known.copy(), sample.values
-    for further in np.setdiff1d(np.arange(count), known):
+    covariance = sample.by_label(tree.cut(count)).covariance
+    for further in range(known.max() + 1, count):
         means = np.array([pooled[seeds == k].mean(axis=0) for k in np.unique(seeds[seeds >= 0])])
-        others = Gaussians(np.ones(len(means)), means, model.covariance)
+        others = Gaussians(np.ones(len(means)), means, covariance)
         best, chosen = -np.inf, seeds < 0
         for level in range(count, min(2 * count, tree.n_levels) + 1):
             labels = tree.cut(level)
@@ -101,4 +166,4 @@ def _with_further_domains(
             if gains.max() > best:
                 best, chosen = gains.max(), (labels == gains.argmax()) & (seeds < 0)
         seeds[chosen] = further
-    return seeds
+    return np.where(known < 0, seeds, -1)
