@@ -13,6 +13,7 @@ NAMES = [
     "programmes",
     "uncertainty",
     "steering",
+    "novelty",
     "cohorts",
     "designs",
     "comparison",

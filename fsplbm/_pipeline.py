@@ -11,15 +11,17 @@ from ._input import Data, Reading, open_graph, prepare
 from ._messages import log, warn
 from ._model import paper
 from ._model.inputs import Inputs, Space
-from ._model.result import NO_MODULE, Genes, Result, Tree
+from ._model.result import NO_MODULE, NOVEL, Genes, Result, Tree
 from ._model.settings import LIMITS, Settings, check_n_jobs
 from ._model.tissue import fit as tissue
-from ._model.tissue import predict as tissue_prediction
 from ._model.tissue import known, revise
+from ._model.tissue import predict as tissue_prediction
 from ._types import Array
 from ._workers import Workers, start_workers
 
 _N_STAGES = 5  # the graph, the first read, and three in either flavor
+# Below this share of the reference's gene weight, the new spots' totals are not like its depths.
+_NEARLY_ALL = 0.9
 # Below this share of the reference's gene weight, predicted labels deserve a warning.
 _FEW_SHARED = 0.5
 # Below this, they would mean nothing.
@@ -157,12 +159,16 @@ def predict(
     partners: Array,
     *,
     n_jobs: int | None,
+    judge: bool = False,
+    find_others: bool = False,
 ) -> Outcome:
     """Label new spots. `partners` gives each new column's position in the fit, or −1.
 
-    Of `fitted_data`, only the graph and the sections are used.
+    Of `fitted_data`, only the graph and the sections are used. With `judge`, the result has each
+    spot's novelty, and with `find_others` too, novel spots get new domains.
     """
     check_n_jobs(n_jobs)
+    scrutiny = _scrutiny(fitted, fitted_values, find_others) if judge else None
     genes = fitted.genes.take(partners)
     mask = genes.analysed if settings.flavor == "tissue" else genes.modules != NO_MODULE
     if data.library_genes is not None:
@@ -172,10 +178,10 @@ def predict(
             f"Only {mask.sum()} of the reference's genes are among the new genes. Both must "
             "name their genes the same way: symbols or Ensembl ids, in the same letter case."
         )
-    spatial = is_smoothed(fitted)
+    spatial, partial = is_smoothed(fitted), _share_of_weight(genes, fitted) < _NEARLY_ALL
     with start_workers(n_jobs) as workers:
         inputs, reading = prepare(
-            replace(data, mask=mask),
+            replace(data, mask=mask, depth_as_normalised=partial),
             settings,
             workers,
             spatial=spatial,
@@ -185,7 +191,7 @@ def predict(
         if settings.flavor == "tissue":
             has_graph = spatial and fitted_data.connectivity is not None
             space = open_graph(fitted_data, settings, workers, spatial=has_graph)
-            result = tissue_prediction.predict(fitted, space, used, inputs, settings)
+            result = tissue_prediction.predict(fitted, space, used, inputs, settings, scrutiny)
         elif reading.kind != fitted_values:
             raise ValueError(
                 f"The reference was fitted on {fitted_values} values, but the new ones are "
@@ -201,7 +207,37 @@ def predict(
             f"The {len(used.weights)} shared genes carry {share:.0%} of the reference's weight, so "
             "the labels are less certain. A reference fitted on the shared genes will do better."
         )
+    if judge and result.novelty is None:
+        result = replace(result, novelty=np.full(len(result.posterior), np.nan, np.float32))
+    elif result.novelty is not None:
+        _report_novel(result.novelty > NOVEL, inputs.space.sections, find_others)
     return _outcome(replace(result, genes=genes), data, inputs, reading)
+
+
+def _scrutiny(fitted: Result, values: str, find_others: bool) -> tissue_prediction.Scrutiny | None:
+    if fitted.tissue is not None and not is_format_1(fitted):
+        of_counts = values != "scaled" and fitted.genes.means.min() >= 0
+        return tissue_prediction.Scrutiny(of_counts, find_others)
+    problem = (
+        f"A reference fitted {'by fsplbm 0.1' if fitted.tissue else 'with the paper flavor'} "
+        "cannot judge novelty"
+    )
+    remedy = "Fit it again with `fsplbm.tl.coclust` in the default flavor."
+    if find_others:
+        raise ValueError(f"{problem}, which `find_others` needs. {remedy}")
+    warn(f"{problem}, so no spot is flagged, even if its tissue is not in the reference. {remedy}")
+    return None
+
+
+def _report_novel(novel: Array, sections: Array, find_others: bool) -> None:
+    log.info("Novel: %d of %d spots", novel.sum(), len(novel))
+    shares = np.bincount(sections, novel) / np.bincount(sections)
+    if shares.max() > _MUCH and not find_others:
+        warn(
+            f"{shares.max():.0%} of the spots{' of one section' * (len(shares) > 1)} are novel: "
+            "unlike any tissue in the reference, so their labels mean little. Check that the "
+            "reference is of this organ, or give them new domains with `find_others=True`."
+        )
 
 
 def _share_of_weight(genes: Genes, fitted: Result) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._model.result import Result
+from .._model.result import NOVEL, Result
 from .._types import Array
 
 FORMAT_VERSION = 3
@@ -33,6 +33,7 @@ class Slots:
         self.rate, self.doubted = f"{key}_fdr", f"{key}_doubted"
         self.patterns, self.profiles = f"{key}_patterns", f"{key}_profiles"
         self.unshifted, self.evidence = f"{key}_unshifted_scores", f"{key}_evidence"
+        self.novelty, self.novel = f"{key}_novelty", f"{key}_novel"
         self.stamp = f"{key}_stamp"
         self.compared, self.name = f"{key}_compared", f"{key}_name"
         self.measured = f"{key}_measured"
@@ -142,6 +143,11 @@ def write(
         ("varm", slots.measured): None if predicted else genes.measured,
         ("varm", slots.module_path): None if predicted else result.path.modules.labels,
     }
+    if result.novelty is not None:
+        novelty = whole(result.novelty, np.nan)
+        entries |= {("obs", slots.novelty): novelty, ("obs", slots.novel): novelty > NOVEL}
+    elif adata.uns.get(slots.key, {}).get("predicted"):
+        entries |= {("obs", slots.novelty): None, ("obs", slots.novel): None}
     if "annotation" in adata.uns.get(slots.key, {}):  # otherwise such a column is the user's
         entries["obs", slots.name] = None
     for (where, name), value in entries.items():

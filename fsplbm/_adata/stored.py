@@ -12,7 +12,7 @@ from anndata import AnnData
 from .._genes.programmes import doubts
 from .._messages import examples, warn
 from .._model.partitions import best_columns
-from .._model.result import Blocks, Genes, Path, Result, Tissue, Tree
+from .._model.result import NOVEL, Blocks, Genes, Path, Result, Tissue, Tree
 from .._model.tissue import tuning
 from .._types import Array
 from .gather import group_names
@@ -305,6 +305,14 @@ class Stored:
     @property
     def doubted(self) -> Array | None:
         return self._optional("obs", self.slots.doubted)
+
+    @property
+    def novel(self) -> Array | None:
+        """Which predicted spots are unlike the reference; None if that was not judged."""
+        novelty = self._optional("obs", self.slots.novelty)
+        if not self.record.get("predicted") or novelty is None or np.isnan(novelty).all():
+            return None
+        return novelty > NOVEL
 
     @property
     def steps(self) -> list[str]:

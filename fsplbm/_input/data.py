@@ -34,6 +34,7 @@ class Data:
     mask: Array | None = None  # those of them to analyse
     mask_by_default: bool = False
     depth_from_mask: bool = False  # genes outside the mask do not count towards the depth
+    depth_as_normalised: bool = False  # normalised values keep the depths that they were divided by
     panels: Array | str = "auto"  # sections × columns, or a rule of `panels.measured_genes`
     suspects: tuple[Suspect, ...] = ()
 

@@ -7,6 +7,7 @@ import numpy as np
 from .._graph import Graph, as_points, build_adjacency, clean_adjacency
 from .._matrix import Matrix, Moments, Summary, open_source, variances_of
 from .._matrix.recipe import ZeroForMissing
+from .._matrix.recovery import Recover, Undo
 from .._messages import log, warn
 from .._model.inputs import Inputs, Space
 from .._model.partitions import compact
@@ -97,7 +98,7 @@ def prepare(
     log.info("Values: %s; %s", reading.kind, reading.account)
     _check_library_sizes(data, settings, reading)
     used = np.ones(matrix.n_genes, bool) if data.mask is None else data.mask[read]
-    matrix = matrix.then(*reading.steps) if reading.steps else matrix
+    as_given, matrix = matrix, matrix.then(*reading.steps) if reading.steps else matrix
     if excluding := data.depth_from_mask and reading.steps is not None and used.any():
         read[read], matrix, gaps, used = used, matrix.select(used), gaps[:, used], used[used]
     if reading.steps or excluding:
@@ -127,6 +128,8 @@ def prepare(
             measured = (recorded | seen | ~seen.any(axis=0)) & ~gaps
         _report_panels(measured[:, used])
     depths = _depths(summary, measured, space.sections) if counted else None
+    if data.depth_as_normalised and depths is not None and not excluding:
+        depths = _before_genes_were_dropped(depths, as_given, reading, space.sections)
     if data.library_sizes is not None and depths is not None:
         sizes = data.of_spots(data.library_sizes)
         depths = sizes * (depths.sum() / max(sizes.sum(), 1e-300))
@@ -214,6 +217,18 @@ def _depths(summary: Summary, measured: Array, sections: Array) -> Array:
     shared = summary.gene_totals[:, measured.all(axis=0)].sum(axis=1)
     rates = summary.gene_totals.sum(axis=0) / np.maximum(shared @ measured, 1e-30)
     return summary.totals / np.maximum(measured @ rates / rates.sum(), 1e-30)[sections]
+
+
+def _before_genes_were_dropped(
+    depths: Array, values: Matrix, reading: Reading, sections: Array
+) -> Array:
+    """Spots were normalised to one total, so what is left of it tells what share was kept."""
+    match reading.steps:
+        case (Recover(links=(link,)),) if not link.floored:
+            kept = values.then(Undo(link, 1.0)).summarise(sections).totals
+            typical = (np.bincount(sections, kept) / np.bincount(sections))[sections]
+            return depths * typical / np.maximum(kept, 1e-30)
+    return depths
 
 
 def _report_panels(measured: Array) -> None:

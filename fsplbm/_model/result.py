@@ -8,6 +8,7 @@ from .._types import Array
 from .partitions import best_columns
 
 NO_MODULE = -1
+NOVEL = 1.0  # a spot with more novelty is flagged
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,7 @@ class Result:
     spatial: bool
     pooling: int = 0
     tissue: Tissue | None = None
+    novelty: Array | None = None  # of predicted spots; NaN if the reference cannot judge it
 
     @property
     def domains(self) -> Array:

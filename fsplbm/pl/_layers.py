@@ -11,6 +11,7 @@ from .._adata import colours, gather
 from .._adata.markers import markers_if_readable, markers_of
 from .._adata.stored import Stored
 from .._matrix import read_columns
+from .._model.result import NOVEL
 from .._model.settings import optional_integer
 from .._types import Array
 from ._canvas import MISSING, Legend, top_genes
@@ -82,6 +83,8 @@ def colour_by(
 ) -> Layer:
     adata, slots = stored.adata, stored.slots
     column = {"domain": slots.domain, "confidence": slots.confidence}.get(name, name)
+    if name in ("novel", "novelty") and name not in adata.obs and slots.novelty in adata.obs:
+        return _novelty(stored, name, cmap)
     if column not in adata.obs:
         matches = np.flatnonzero(gather.gene_names(adata, gene_symbols) == name)
         if not len(matches) and layer is None and adata.raw is not None:
@@ -105,6 +108,19 @@ def colour_by(
     entries = [(labels.get(category, category), colour) for category, colour in known.items()]
     entries += [("NA", MISSING)] if (codes < 0).any() else []
     return Layer(name, codes, Legend(entries))
+
+
+def _novelty(stored: Stored, name: str, cmap: str) -> Layer:
+    if (novel := stored.novel) is None:
+        raise ValueError(
+            "The reference of this prediction could not judge novelty. Fit it again with "
+            "`fsplbm.tl.coclust` in the default flavor, and predict again."
+        )
+    values = gather.column(stored.adata, "obs", stored.slots.novelty, "color").to_numpy()
+    if name == "novelty":  # on one scale, or a familiar section would look alarming
+        return Layer(name, values, ScalarMappable(Normalize(0, 2 * NOVEL), cmap))
+    legend = Legend([("familiar", "#9ecae1"), ("novel", "#d62728")])
+    return Layer(name, np.where(np.isnan(values), -1, novel), legend)
 
 
 def quantiles(values: Array, levels: list[float]) -> Array:

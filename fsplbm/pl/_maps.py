@@ -48,7 +48,8 @@ def spatial(
         An AnnData or SpatialData with a result of :func:`fsplbm.tl.coclust`.
     color
         ``"domain"``, ``"confidence"``, a column of ``obs``, a gene, or a list of these. A gene
-        that was filtered out is read from ``raw``.
+        that was filtered out is read from ``raw``. After :func:`fsplbm.tl.predict`, also
+        ``"novel"`` and ``"novelty"``.
     n_markers
         How many of each domain's markers the legend gives. By default two for a domain that has
         only a number, if the values are in memory and no spot was taken away since the fit.

@@ -24,6 +24,7 @@ def predict(
     *,
     key: str = "fsplbm",
     key_added: str | None = None,
+    find_others: bool = False,
     values: Literal["auto", "counts", "normalised", "log-normalised", "scaled"] = "auto",
     layer: str | None = None,
     library_size_key: str | None = None,
@@ -39,7 +40,8 @@ def predict(
 
     Genes are matched by name, in any order, and missing ones are done without. The tissue flavor
     also removes the new section's shift of each gene. Every spot gets one of the reference's
-    domains, even if its tissue is not in the reference.
+    domains. Spots that are unlike any tissue in the reference are flagged as novel and get a low
+    confidence, and a warning says so if they are over a third of a section.
 
     Parameters
     ----------
@@ -51,6 +53,9 @@ def predict(
         The `key_added` of the reference's fit.
     key_added
         Where to write in `query`; by default `key`.
+    find_others
+        Whether the novel spots get new domains, ``"novel_0"``, ``"novel_1"``, … from the largest
+        down, in a number that is chosen from the data. The other spots keep their labels.
     values, layer, library_size_key, spatial_key, library_key, connectivity_key, graph, table_key
         What and where the inputs are in `query`, as in :func:`coclust`.
     n_jobs, copy
@@ -60,7 +65,14 @@ def predict(
     -------
     None, or the copy of `query`. The slots are those of :func:`coclust`, without the fusion path,
     and with the reference's names, colours and block means. A module with none of its genes in
-    `query` has NaN scores.
+    `query` has NaN scores. There are two more:
+
+    ``obs["fsplbm_novelty"]``
+        How much the tissue around the spot expresses that no mixture of the reference's tissues
+        does, over what is allowed for another section. It is NaN, with a warning, if the reference
+        has the paper flavor or was fitted by fsplbm 0.1.
+    ``obs["fsplbm_novel"]``
+        Whether that is over 1.
 
     Examples
     --------
@@ -92,24 +104,38 @@ def predict(
         partners = _partners(table.var_names, stored.adata.var_names)
         shared = fitted.genes.take(partners).analysed
         data = keys.gather(query, table, shared if shared.any() else None, spatial=spatial)
+        data = replace(data, depth_from_mask=bool(stored.record.get("depth_from_mask", False)))
         if _pipeline.is_format_1(fitted) or fitted.tissue is None:
             data = replace(data, library_genes=None)
 
         outcome = _pipeline.predict(
-            fitted, fitted_data, stored.record["values"], data, settings, partners, n_jobs=n_jobs
+            fitted,
+            fitted_data,
+            stored.record["values"],
+            data,
+            settings,
+            partners,
+            n_jobs=n_jobs,
+            judge=True,
+            find_others=find_others,
         )
 
         built = own_graph(keys, outcome)
     chosen = colours.kept(stored.adata, stored.slots.domain)
+    names = stored.domain_names
+    if n_new := outcome.result.n_domains - len(names):
+        palette = chosen or colours.default(names)
+        names = names + gather.unused_names("novel_", n_new, names)
+        chosen = colours.extended(palette, names)
     table = target_with_positions(table, data, keys, copy=copy)
     slots.write(
         table,
         key_added,
         outcome.result,
         params=asdict(settings) | keys.as_params(),
-        details=details(outcome, warnings),
+        details=details(outcome, warnings) | {"depth_from_mask": data.depth_from_mask},
         own_graph=built,
-        names=(stored.domain_names, stored.module_names),
+        names=(names, stored.module_names),
         spots=data.spots,
         predicted=True,
     )

@@ -167,10 +167,10 @@ def test_what_would_fail_after_the_fit_fails_before(
 def test_flags_reach_the_reader_and_the_fit(tmp_path, fits):
     (tmp_path / "drawn.csv").write_text(f"Barcode,layer\n{BARCODES[5]},cortex\n")
     flags = ["--bin-size", "16", "--values", "counts", "--batch-key", "array_row"]
-    flags += ["--known-labels", tmp_path / "drawn.csv"]
+    flags += ["--known-labels", tmp_path / "drawn.csv", "--find-others"]
     assert run(visium_hd(tmp_path / "run"), "--out", tmp_path / "out", *flags) == 130
     (call,) = fits
-    assert (call["values"], call["batch_key"]) == ("counts", "array_row")
+    assert (call["values"], call["batch_key"], call["find_others"]) == ("counts", "array_row", True)
     assert call["adata"].obs[call["known_key"]].dropna().to_dict() == {BARCODES[5]: "cortex"}
     assert (call["adata"].X != fsplbm.io.read(tmp_path / "run", bin_size=16).X).nnz == 0
 

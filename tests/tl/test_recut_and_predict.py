@@ -85,11 +85,10 @@ def test_predict_matches_genes_by_name_and_does_without_some(result):
         fsplbm.tl.recut(query, 2)
 
 
-def test_predict_with_a_whole_module_missing(result, flavor):
+def test_predict_with_a_whole_module_missing(result):
     query = replica()[:, result.var["fsplbm_module"] != "2"].copy()
     fsplbm.tl.predict(query, result)
-    # The tissue flavor reads shares, and two modules have just one: it tells one domain apart.
-    assert accuracy(query) > (0.9 if flavor == "paper" else 0.5)
+    assert accuracy(query) > 0.9
     assert np.isnan(query.obsm["fsplbm_scores"][:, 2]).all()
     assert np.isfinite(fsplbm.get.domain_distances(query)).all(axis=None)
 

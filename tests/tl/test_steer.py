@@ -49,6 +49,39 @@ def test_a_larger_number_finds_further_domains():
     assert accuracy(adata) > 0.95
 
 
+def with_strokes(adata, names=NAMES):
+    """Twenty neighbouring spots in each of these bands."""
+    x, y = adata.obsm["spatial"].T
+    known = adata.obs["true_domain"].astype(str).map(names)
+    adata.obs["known"] = known.where((abs(x % 10 - 4.5) < 2) & (y < 5))
+    return adata
+
+
+@pytest.mark.parametrize("names", [{"0": "pia"}, {"0": "pia", "3": "WM"}, NAMES], ids=len)
+def test_the_regions_without_a_stroke_are_found(names, tmp_path):
+    adata = fit(with_strokes(bands(), names), "tissue", known_key="known", find_others=True)
+    assert n_domains(adata) == 4 and accuracy(adata) > 0.95
+    for band, name in names.items():
+        assert np.mean(domains(adata)[adata.obs["true_domain"] == band] == name) > 0.95
+    assert_whole(adata, tmp_path)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_labels_that_leave_much_unexplained_get_a_warning():
+    with pytest.warns(UserWarning, match="50% of the spots.*find_others"):
+        adata = fit(with_strokes(bands(), {"0": "pia", "3": "WM"}), "tissue", known_key="known")
+    assert set(domains(adata)) == {"pia", "WM"}
+    assert accuracy(fit(with_strokes(bands()), "tissue", known_key="known")) > 0.95
+
+
+def test_strokes_on_one_section_steer_a_cohort():
+    sections = [with_strokes(bands()), with_strokes(bands(), {})]
+    sections[1].X = np.random.default_rng(0).poisson(sections[1].X / 2).astype(np.float32)
+    both = anndata.concat(sections, label="section", index_unique="-")
+    fit(both, "tissue", known_key="known", library_key="section")
+    assert np.mean((domains(both) == both.obs["true_domain"].map(NAMES))[1600:]) > 0.93
+
+
 def test_wrong_labels_are_doubted():
     adata = with_labels(bands())
     wrong = adata.obs.index[adata.obs["known"] == "pia"][[2, 9]]
@@ -67,6 +100,12 @@ def test_labels_that_cannot_be_used():
         fit(adata, "paper", known_key="known")
     with refused(adata, "more than `n_domains=2`"):
         fit(adata, "tissue", 2, known_key="known")
+    before = domains(fit(adata, "tissue"))
+    with refused(adata, "Give that too"):
+        fit(adata, "tissue", find_others=True)
+    with refused(adata, "too few spots unlabelled"):
+        fit(adata, "tissue", 5, known_key="true_domain")
+    np.testing.assert_array_equal(domains(adata), before)
 
 
 def test_a_domain_is_split_by_genes_of_its_own(tmp_path):

@@ -17,7 +17,7 @@ from .mixture import Gaussians, Sample
 from .smoothing import Start
 
 _LANDMARKS, _MOST_LABELS, _CHUNK = 400, 10_000, 5000
-_BINS_A_PATCH, _FEWEST_EXAMPLES, _ITERATIONS = 100, 20, 5
+_BINS_A_PATCH, _FEWEST_EXAMPLES, _ITERATIONS = 100, 20, 15
 
 
 class Guide:
@@ -114,25 +114,23 @@ def _structures(
     """Bins × domains: a mixture grown from the seeds, drawn to the path's clusters around them."""
     given, values = np.flatnonzero(seeds >= 0), _views(embedding)[1]
     examples = one_hot(seeds[given], count, np.float32)
-    weights, votes = examples / np.maximum(examples.sum(axis=0), 1), []
+    weights, prior = examples / np.maximum(examples.sum(axis=0), 1), np.float32(0)
     levels = range(min(count, tree.n_levels), min(2 * count, tree.n_levels) + 1)
     for level in levels:
         held = sums_by_label(weights, tree.cut(level)[given], level)
-        votes.append((held / (held.sum(axis=1, keepdims=True) + tuning.STRAY_LABELS / 3)).astype(np.float32))
-    prior = sum(own[tree.cut(len(own))] for own in votes) * (tuning.PATH_NATS / len(levels))
+        votes = held / (held.sum(axis=1, keepdims=True) + tuning.STRAY_LABELS / 3)
+        prior += (votes * tuning.PATH_NATS / len(levels)).astype(np.float32)[tree.cut(level)]
 
     def e_step(model: Gaussians, _: Array | None = None) -> tuple[Array, float]:
-        posterior = softmax(model.evidence(values) + prior, axis=1)
+        # Pooled values are no independent draws, and a stroke tells nothing of its domain's size.
+        posterior = softmax((model.evidence(values, with_shares=False) + prior) / 2, axis=1)
         posterior[given] = examples
         return posterior, 0.0
 
-    sample = Sample(values)
-    first = Gaussians(
-        np.ones(count), weights.T @ values[given], sample.by_label(clusters).covariance
-    )
-    model = sample.fit(e_step(first)[0], _ITERATIONS, -np.inf, e_step).model
-    # Pooled values are no independent draws, so the mixture is far too sure of itself.
-    return softmax((model.evidence(values) + prior) / 3, axis=1)
+    sample = Sample(values, isotropy=tuning.ISOTROPY)
+    covariance = sample.by_label(clusters).covariance
+    first = Gaussians(np.ones(count), weights.T @ values[given], covariance)
+    return sample.fit(e_step(first)[0], _ITERATIONS, -np.inf, e_step).posterior
 
 
 def _unclaimed(clusters: Array, known: Array) -> Array:

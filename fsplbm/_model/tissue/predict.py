@@ -1,29 +1,49 @@
 """Labelling new spots with the domains of a fitted tissue."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._graph import Graph
 from ..._graph.groups import members_of
 from ..._types import Array
 from ..inputs import Inputs, Space
-from ..partitions import best_columns, group_means
-from ..result import Genes, Result
-from ..settings import Settings
+from ..partitions import best_columns, group_means, keep_on_top
+from ..result import NOVEL, Blocks, Genes, Result
+from ..settings import DEFAULT_BOUNDS, Settings
+from . import tuning
 from .batches import match
 from .bins import Bins, bin_size
+from .components import find_components
 from .embedding import Embedding, root_mean_square
-from .fit import embedded
+from .fit import embedded, settled
+from .fusion import fuse_domains
 from .known import Guide
 from .mixture import Sample
 from .modules import Modules, module_scores
+from .novelty import States, novelty
 from .residuals import Residuals
 from .smoothing import Start, smooth
-from .uncertainty import calibrate
+from .uncertainty import blocks, calibrate
+
+_FEWEST_TO_DIVIDE = 60
+
+
+@dataclass(frozen=True)
+class Scrutiny:
+    """How to treat tissue that the reference lacks."""
+
+    of_counts: bool  # whether the reference was fitted on counts, or values that stand for them
+    find_others: bool
 
 
 def predict(
-    fitted: Result, fitted_space: Space, genes: Genes, inputs: Inputs, settings: Settings
+    fitted: Result,
+    fitted_space: Space,
+    genes: Genes,
+    inputs: Inputs,
+    settings: Settings,
+    scrutiny: Scrutiny | None,
 ) -> Result:
     """`genes` are the reference's, for the columns of `inputs`."""
     assert fitted.tissue is not None and genes.coefficients is not None
@@ -54,7 +74,72 @@ def predict(
     gaps = np.nan_to_num(fitted.blocks.means[best_columns(posterior)] - scores)
     shifted = scores + group_means(gaps, batches)[batches]
     tissue = replace(fitted.tissue, patterns=spots.values, unshifted_scores=scores, borders=None)
-    return replace(fitted, posterior=posterior, scores=shifted, tissue=tissue)
+    result = replace(fitted, posterior=posterior, scores=shifted, tissue=tissue)
+    if scrutiny is None:
+        return result
+
+    own = _on_its_own(residuals, inputs, bins)
+    slope = fitted.tissue.slope if scrutiny.of_counts and inputs.depths is not None else None
+    scales = deviations if inputs.depths is None else inputs.moments.deviations
+    found = novelty(States.of(fitted, known, genes), genes, inputs, own, slope, scales)
+    result = replace(result, novelty=found, posterior=_doubting(posterior, found))
+    return (
+        _with_new_domains(result, own, inputs.graph, settings) if scrutiny.find_others else result
+    )
+
+
+def _on_its_own(residuals: Residuals, inputs: Inputs, bins: Bins) -> Bins:
+    """The same bins, in components that are found in the new spots."""
+    found = find_components(residuals, inputs)
+    values = group_means(found.values, bins.of_spots)
+    values /= root_mean_square(values)
+    pooling = bins.embedding.pooling * found.spatial
+    own = replace(bins.embedding, values=values, pooling=pooling, spatial=found.spatial)
+    return replace(bins, embedding=own)
+
+
+def _doubt(novelty: Array) -> Array:
+    """The chance that no domain of the reference is right: a half where a spot turns novel."""
+    return np.clip(novelty[:, None] / NOVEL - 0.5, 0, 1 - tuning.UNFORESEEN)
+
+
+def _doubting(posterior: Array, novelty: Array) -> Array:
+    doubt = _doubt(novelty)
+    doubting = (1 - doubt) * posterior + doubt / posterior.shape[1]
+    keep_on_top(doubting, best_columns(posterior))
+    return doubting
+
+
+def _with_new_domains(result: Result, own: Bins, graph: Graph, settings: Settings) -> Result:
+    """The novel spots in domains of their own, after the reference's, from the largest down."""
+    assert result.novelty is not None
+    novel, n_known = result.novelty > NOVEL, result.n_domains
+    if not novel.any():
+        return result
+    inside, bin_of = np.unique(own.of_spots[novel], return_inverse=True)
+    chances = np.ones((len(inside), 1), np.float32)
+    if len(inside) > _FEWEST_TO_DIVIDE:
+        values = own.embedding.values[inside] - own.embedding.values[inside].mean(axis=0)
+        values /= root_mean_square(values)
+        part = replace(own.embedding, values=values, graph=own.embedding.graph.among(inside))
+        bins, bound = Bins(part, np.arange(len(inside))), DEFAULT_BOUNDS["tissue"]
+        settings = replace(settings, n_domains=None, gamma=None, max_domains=bound)
+        path = fuse_domains(part, settings)
+        start = Start.near(path.tree.cut(path.n_domains), bins)
+        chances = settled(part, bins, start, settings)[0].posterior
+        chances = chances[:, np.argsort(-np.bincount(best_columns(chances)[bin_of]), kind="stable")]
+    posterior = np.pad(result.posterior, ((0, 0), (0, chances.shape[1])))
+    belief = _doubt(result.novelty[novel])
+    posterior[novel] *= 1 - belief
+    posterior[novel, n_known:] = belief * chances[bin_of]
+    labels = result.domains
+    labels[novel] = n_known + best_columns(chances)[bin_of]
+    keep_on_top(posterior, labels)
+    found = vars(blocks(result.scores, labels, graph))
+    rows = {
+        name: np.vstack([old, found[name][n_known:]]) for name, old in vars(result.blocks).items()
+    }
+    return replace(result, posterior=posterior, blocks=Blocks(**rows))
 
 
 def _as_seen_through(fitted: Result, genes: Genes) -> Array:

@@ -24,7 +24,7 @@ def _checked(fitted: Result, inputs: Inputs) -> Residuals:
     residuals, genes = Residuals(inputs, fitted.tissue.slope), fitted.genes
     require_unchanged(
         np.allclose(residuals.levels, genes.means, rtol=1e-3, atol=1e-3 * genes.deviations.max())
-        and np.all(residuals.deviations > 0.99 * genes.deviations)
+        and bool(np.all(residuals.deviations > 0.99 * genes.deviations))
     )
     return residuals
 

@@ -69,6 +69,20 @@ FEW_PATCHES = 1.5
 PATH_NATS = 6.0
 # A cluster holds only the stray end of a label if it has under this share of what it might.
 STRAY_LABELS = 0.3
+# The part of a new section that the reference fits best, this share, shows how genes are scaled.
+FAMILIAR = 0.6
+# A gene counts towards a cluster's misfit by what it exceeds this many standard errors.
+CHANCE_EXCESS = 2.0
+# Tissue is novel from this misfit, a root mean square of log ratios, and this much more for each
+# unit of the section's own shift: a section that differs as a whole also differs in its parts.
+LEAST_MISFIT = 0.011
+MISFIT_PER_SHIFT = 0.63
+# Donors and runs shift the typical gene by less than this, twofold. Another platform may shift it
+# more, but unlike another organ it leaves under this share of the section's structure unexplained.
+LARGEST_SHIFT = 0.7
+FOREIGN_SHARE = 0.4
+# The shift that is assumed for values that were scaled, which hides it.
+USUAL_SHIFT = 0.15
 
 # Batches
 

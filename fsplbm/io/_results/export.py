@@ -127,6 +127,9 @@ def _write_domains(result: Result, path: Path) -> None:
     if result.library_key is not None:
         sections = gather.column(adata, "obs", result.library_key, "library_key")
         columns["section"] = pd.Categorical(sections)
+    if (novel := result.stored.novel) is not None:
+        novelty = gather.column(adata, "obs", result.stored.slots.novelty, "key")
+        columns |= {"novelty": novelty, "novel": novel}
     write_csv(path, columns)
 
 

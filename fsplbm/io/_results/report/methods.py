@@ -42,6 +42,8 @@ def paragraph(result: Result) -> str:
         sentences += [f"The input values were taken as {record['values']}."]
     if record["predicted"]:
         sentences += ["The domains and modules were carried over from a fitted reference."]
+        if (novel := result.stored.novel) is not None:
+            sentences += [f"Of the spots, {novel.mean():.0%} were flagged as unlike its tissues."]
     else:
         for kind in ("domain", "module"):
             count, asked = record[f"n_{kind}s"], params.get(f"n_{kind}s")

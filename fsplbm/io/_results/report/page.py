@@ -67,6 +67,9 @@ def _data(
         parts = np.split(classes, np.cumsum([len(spots) for spots in shown])[:-1])
         for section, part in zip(described, parts, strict=True):
             section["classes"] = maps.pack(part)
+    if (novel := result.stored.novel) is not None:
+        for section, spots in zip(described, shown, strict=True):
+            section["novel"] = maps.pack(novel[spots])
     ramp = colormaps["magma"](np.linspace(0, 1, maps.SHADES))
     return {
         "sections": described,
@@ -92,6 +95,7 @@ def _content(result: Result, notes: list[str]) -> dict[str, Any]:
         "section_names": list(result.sections),
         "n_spots": result.adata.n_obs,
         "n_unlabelled": int((codes < 0).sum()),
+        "n_novel": None if stored.novel is None else int(stored.novel.sum()),
         "domains": [
             {"name": name, "colour": colour, "size": int(size), "share": size / sizes.sum()}
             for (name, colour), size in zip(result.palette.items(), sizes, strict=True)

@@ -6,7 +6,7 @@ const all = (selector) => [...document.querySelectorAll(selector)];
 const data = JSON.parse($("data").textContent);
 const canvas = $("map");
 const RESULT = data.levels.findIndex((level) => level.isResult);
-const state = { section: 0, level: RESULT, domain: null, module: null, gene: null };
+const state = { section: 0, level: RESULT, domain: null, module: null, gene: null, novel: false };
 const hints = new Map(data.hints);
 const view = { x: 0, y: 0, zoom: 1 }; // the centre, in the data's coordinates
 const loaded = new Map();
@@ -68,10 +68,11 @@ async function update(change) {
       ? [section.moduleMarks ?? section.domainMarks, section.shades[state.module]]
       : [section.domainMarks, section.classes];
   document.body.setAttribute("aria-busy", true);
-  const [marks, stored, image] = await Promise.all([
+  const [marks, stored, image, novel] = await Promise.all([
     once(places, loadMarks),
     once(packed, unpack),
     section.image && once(section.image, loadImage),
+    state.novel && !isShaded && once(section.novel, unpack),
   ]);
   if (wanted !== JSON.stringify(state)) return; // a later click has taken over
   const values = isShaded ? stored : stored.map((kind) => level.ofClass[kind]);
@@ -79,6 +80,10 @@ async function update(change) {
     ? data.ramp.map((hex) => pixelOf(hex))
     : level.colours.map((hex, k) => pixelOf(hex, state.domain === null || state.domain === k ? 255 : 28));
   shown = { marks, values, colours, image };
+  if (novel) {
+    shown.values = values.map((value, i) => (novel[i] ? colours.length : value));
+    shown.colours = [...colours, pixelOf("#000000")];
+  }
   if (!isShaded) showLegend(level, values);
   $("count").textContent = level.names.length + (level.isResult ? " (the result)" : " (preview)");
   $("caption").textContent = [
@@ -224,7 +229,7 @@ function domainAt({ offsetX, offsetY }) {
 function showTip({ offsetX, offsetY }) {
   const value = domainAt({ offsetX, offsetY });
   $("tip").hidden = !value;
-  $("tip").textContent = data.levels[state.level].names[value - 1] ?? "";
+  $("tip").textContent = data.levels[state.level].names[value - 1] ?? "novel";
   Object.assign($("tip").style, { left: `${offsetX + 14}px`, top: `${offsetY - 24}px` });
 }
 
@@ -247,7 +252,8 @@ if (canvas) {
     if (event.detail > 1) return;
     beforeClick = state.domain;
     const dragged = Math.hypot(event.clientX - pressed.clientX, event.clientY - pressed.clientY) > 4;
-    if (!dragged && domainAt(event)) chooseDomain(domainAt(event) - 1);
+    const k = domainAt(event) - 1;
+    if (!dragged && k in data.levels[state.level].names) chooseDomain(k);
   };
   canvas.onpointerdown = (event) => {
     pressed = event;
@@ -277,6 +283,8 @@ if (canvas) {
   };
   $("opacity").oninput = window.onresize = redraw;
   $("level").oninput = () => update({ level: Number($("level").value), module: null, domain: null, gene: null });
+  $("novel").onchange = () => update({ novel: $("novel").checked, module: null, gene: null });
+  $("novel").checked = false;
   $("section").onchange = () => {
     state.section = $("section").selectedIndex;
     showWhole();
