@@ -6,7 +6,10 @@ from typing import Any
 import numba
 import numpy as np
 
+from ._lanes import LANES
 from ._types import Array
+
+_CACHE_LINE = 64
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -26,10 +29,17 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**options)(function)
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Zeros that start on a cache line, so that no lanes straddle two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    room = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -room.ctypes.data % _CACHE_LINE
+    return room[start : start + size].view(dtype).reshape(shape)
+
+
 def padded_zeros(thin: Array) -> Array:
-    """Room for `thin` in rows of whole 32-byte vectors, so that loops over a row have no rest."""
-    width = thin.shape[1]
-    return np.zeros((len(thin), width + -width % (32 // thin.itemsize)), thin.dtype)
+    """Room for `thin` in rows of whole lanes, so that loops over a row have no rest."""
+    return aligned_zeros((len(thin), thin.shape[1] + -thin.shape[1] % LANES), thin.dtype)
 
 
 def padded(thin: Array) -> Array:

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._jit import kernel, padded_zeros
+from .._lanes import LANES, add_scaled, load, store, zeros
 from .._types import Array
 from .._workers import Workers
 
@@ -124,18 +125,14 @@ def _renumber(
 def _gather(
     indptr: Array, indices: Array, values: Array, average: bool, out: Array, start: int, stop: int
 ) -> None:
+    width = values.shape[1]
     for i in range(start, stop):
-        total, own = out[i], values[i]
-        for c in range(len(total)):
-            total[c] = own[c] if average else 0
-        for p in range(indptr[i], indptr[i + 1]):
-            other = values[indices[p]]
-            for c in range(len(total)):
-                total[c] += other[c]
-        if average:
-            share = out.dtype.type(1 / (indptr[i + 1] - indptr[i] + 1))
-            for c in range(len(total)):
-                total[c] *= share
+        share = 1 / (indptr[i + 1] - indptr[i] + 1) if average else 1.0
+        for c in range(0, width, LANES):
+            total = add_scaled(zeros(values), average, load(values, i * width + c))
+            for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+                total = add_scaled(total, 1, load(values, indices[p] * width + c))
+            store(out, i * width + c, add_scaled(zeros(values), share, total))
 
 
 @kernel

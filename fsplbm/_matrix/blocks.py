@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from .._jit import aligned_zeros
 from .._types import Array
 from . import kernels
 
@@ -23,7 +24,7 @@ class SparseBlock:
 
     def product(self, thin: Array, *, transposed: bool, squares: bool) -> Array:
         height, width = self.n_columns if transposed else len(self.indptr) - 1, thin.shape[1]
-        out = np.zeros((height * (1 + squares), width), thin.dtype)
+        out = aligned_zeros((height * (1 + squares), width), thin.dtype)
         if transposed:
             multiply = kernels.sparse_tdot_squares if squares else kernels.sparse_tdot
         else:

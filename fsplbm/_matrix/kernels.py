@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._jit import kernel
+from .._lanes import LANES, add_scaled, load, store
 from .._types import Array
 
 _TILE_ENTRIES = 1 << 17
@@ -17,12 +18,21 @@ def _span(indptr: Array, row: int) -> range:
 
 @kernel
 def sparse_dot(data: Array, indices: Array, indptr: Array, thin: Array, out: Array) -> None:
+    """The rows of `thin` and `out` are padded to whole lanes. Three are taken at once."""
+    width = thin.shape[1]
     for i in range(len(indptr) - 1):
-        sums = out[i]
-        for p in _span(indptr, i):
-            value, row = out.dtype.type(data[p]), thin[np.uint64(indices[p])]
-            for c in range(len(sums)):
-                sums[c] += value * row[c]
+        for c in range(0, width, 3 * LANES):
+            # Where fewer than three are left, the last is simply computed again.
+            d, e = min(c + LANES, width - LANES), min(c + 2 * LANES, width - LANES)
+            first = second = third = load(out, i * width + c)
+            for p in _span(indptr, i):
+                row = indices[p] * width
+                first = add_scaled(first, data[p], load(thin, row + c))
+                second = add_scaled(second, data[p], load(thin, row + d))
+                third = add_scaled(third, data[p], load(thin, row + e))
+            store(out, i * width + c, first)
+            store(out, i * width + d, second)
+            store(out, i * width + e, third)
 
 
 @kernel
@@ -39,12 +49,19 @@ def sparse_dot_squares(data: Array, indices: Array, indptr: Array, thin: Array, 
 
 @kernel
 def sparse_tdot(data: Array, indices: Array, indptr: Array, thin: Array, out: Array) -> None:
+    width = thin.shape[1]
     for i in range(len(indptr) - 1):
-        row = thin[i]
-        for p in _span(indptr, i):
-            value, sums = out.dtype.type(data[p]), out[np.uint64(indices[p])]
-            for c in range(len(row)):
-                sums[c] += value * row[c]
+        for c in range(0, width, 3 * LANES):
+            d, e = min(c + LANES, width - LANES), min(c + 2 * LANES, width - LANES)
+            own = load(thin, i * width + c), load(thin, i * width + d), load(thin, i * width + e)
+            for p in _span(indptr, i):
+                row, value = indices[p] * width, data[p]
+                first = add_scaled(load(out, row + c), value, own[0])
+                second = add_scaled(load(out, row + d), value, own[1])
+                third = add_scaled(load(out, row + e), value, own[2])
+                store(out, row + c, first)
+                store(out, row + d, second)
+                store(out, row + e, third)
 
 
 @kernel
