@@ -42,8 +42,9 @@ def merge_columns(memberships: Array, kept: int, absorbed: int) -> Array:
 
 
 def cheapest_pair(costs: Array) -> tuple[int, int]:
-    above_diagonal = np.flatnonzero(~np.tri(len(costs), dtype=bool))
-    return divmod(int(above_diagonal[costs.flat[above_diagonal].argmin()]), len(costs))
+    numbers = np.arange(len(costs))
+    first = int(np.where(numbers[:, None] < numbers, costs, np.inf).argmin())
+    return divmod(first or 1, len(costs))  # 0 only if all are infinite
 
 
 @kernel
@@ -70,33 +71,18 @@ def labels_using_all(affinity: Array) -> Array:
     return labels
 
 
-@kernel
 def _seeds(points: Array, weights: Array, uniforms: Array) -> Array:
     """Greedy k-means++: each centre is the best of a few drawn by their squared distances."""
-    n_points = len(points)
-    seeds, nearest = np.zeros(len(uniforms), np.intp), np.full(n_points, np.inf)
-    odds, trial, kept = weights.copy(), np.empty(n_points), np.empty(n_points)
-    for k in range(len(uniforms)):
-        total, least = 0.0, np.inf
-        for i in range(n_points):
-            total += odds[i]
-        for uniform in uniforms[k]:
-            drawn, left = 0, uniform * total - odds[0]
-            while left > 0 and drawn < n_points - 1:
-                drawn += 1
-                left -= odds[drawn]
-            cost = 0.0
-            for i in range(n_points):
-                distance = 0.0
-                for c in range(points.shape[1]):
-                    distance += (points[i, c] - points[drawn, c]) ** 2
-                trial[i] = min(distance, nearest[i])
-                cost += weights[i] * trial[i]
-            if cost < least:
-                least, seeds[k], kept, trial = cost, drawn, trial, kept
-        for i in range(n_points):
-            nearest[i], odds[i] = kept[i], weights[i] * kept[i]
-    return seeds
+    columns, squares = np.ascontiguousarray(-2 * points.T), np.einsum("ij,ij->i", points, points)
+    seeds, nearest, odds = [], np.full(len(points), np.inf, points.dtype), weights
+    for draws in uniforms:
+        totals = odds.cumsum()
+        drawn = totals.searchsorted(draws * totals[-1]).clip(max=len(points) - 1)
+        trials = (points[drawn] @ columns + squares + squares[drawn, None]).clip(0, nearest)
+        best = (trials @ weights).argmin()
+        seeds.append(drawn[best])
+        nearest, odds = trials[best], weights * trials[best]
+    return np.array(seeds)
 
 
 def kmeans(
@@ -107,14 +93,14 @@ def kmeans(
     scikit-learn's `KMeans` runs on OpenMP threads that ignore `n_jobs` and whose sums depend on
     their number, and its seeding alone takes as long as the rest of a search.
     """
-    points = np.ascontiguousarray(points, np.float64)
-    weights = np.ones(len(points)) if weights is None else weights.astype(np.float64)
+    points = np.ascontiguousarray(points - points.mean(axis=0))
+    weights = (np.ones(len(points)) if weights is None else weights).astype(points.dtype)
     weighted = points * weights[:, None]
     centres = points[_seeds(points, weights, rng.random((count, 2 + int(np.log(count)))))]
     for _ in range(6):
         labels = labels_using_all(points @ centres.T - (centres**2).sum(axis=1) / 2)
         totals = np.maximum(np.bincount(labels, weights), 1e-30)
-        centres = sums_by_label(weighted, labels, count) / totals[:, None]
+        centres = (sums_by_label(weighted, labels, count) / totals[:, None]).astype(points.dtype)
     return labels
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy import sparse
 from scipy.optimize import nnls
 from scipy.spatial.distance import pdist, squareform
 from scipy.special import softmax
@@ -196,13 +196,19 @@ class _Search:
         self.pooled = Sample(embedding.pooled[spots], weights, None, embedding.isotropy)
         self.unpooled = Sample(embedding.bounded[spots], weights, None, embedding.isotropy)
         # Each edge runs from one of the sampled spots to one of their neighbours.
-        self.tails, heads = embedding.graph.adjacency[spots].nonzero()
-        neighbours, self.heads = np.unique(heads, return_inverse=True)
-        self.edge_weights = weights[self.tails]
+        edges = embedding.graph.adjacency[spots]
+        self.degrees = np.diff(edges.indptr)
+        neighbours, self.heads = np.unique(edges.indices, return_inverse=True)
+        self.edge_weights = weights.repeat(self.degrees).astype(np.float64)
+        self.edges = sparse.csr_array(
+            (self.edge_weights, self.heads, edges.indptr), (len(spots), len(neighbours))
+        )
         self.around = embedding.pooled[neighbours], embedding.bounded[neighbours]
         # Half the mean squared difference between neighbours: the variance that is not smooth.
-        steps = self.unpooled.values[self.tails] - self.around[1][self.heads]
-        self.roughness = steps.T * self.edge_weights @ steps / max(2 * self.edge_weights.sum(), 1)
+        own, others = self.unpooled.values, self.around[1]
+        cross = own.T @ (self.edges @ others)
+        squares = own.T * self.edges.sum(axis=1) @ own + others.T * self.edges.sum(axis=0) @ others
+        self.roughness = (squares - cross - cross.T) / max(2 * self.edge_weights.sum(), 1)
 
     def path(self, rng: np.random.Generator) -> list[Level]:
         """The partitions into 1, 2, … domains."""
@@ -228,8 +234,8 @@ class _Search:
             icl = fit.objective[-1] - entropy(fit.posterior, weights) / self.pooled.size
             pair = cheapest_pair(costs)
             return Level(model, pair, costs[pair], self._penalty(unpooled), icl)
-        labels = best_columns(fit.posterior)
-        beside = best_columns(model.evidence(self.around[0]))[self.heads]
+        labels = best_columns(np.ascontiguousarray(fit.posterior))
+        beside = best_columns(model.evidence(self.around[0]))
         discounts = self._discounts(model, labels, beside)
         if self.batches is not None and len(model.sizes) > 2:
             discounts *= _unconfounded(model, fit.posterior, self.batches)
@@ -245,14 +251,11 @@ class _Search:
         mean is a blend of theirs, and only what no blend explains keeps it from the nearest.
         """
         count = len(model.sizes)
-        contacts = np.bincount(labels[self.tails] * count + beside, self.edge_weights, count**2)
-        contacts = contacts.reshape(count, count)
+        pairs = (labels * count).repeat(self.degrees) + beside.take(self.heads)
+        contacts = np.bincount(pairs, self.edge_weights, count**2).reshape(count, count)
         outward = 1 - np.diag(contacts) / np.maximum(contacts.sum(axis=1), 1)
         nearest = (model.separations() + np.diag(np.full(count, np.inf))).argmin(axis=1)
-        means, discounts = (
-            model.means @ np.linalg.cholesky(model.precision),
-            np.ones((count, count)),
-        )
+        means, discounts = model.means @ model.root, np.ones((count, count))
         # Deeper pooling draws wider strips.
         for k in np.flatnonzero(outward * np.sqrt(1 + self.embedding.pooling) > tuning.THIN):
             gaps = means[(contacts[k] > 0) & (np.arange(count) != k)] - means[k]
@@ -277,9 +280,9 @@ class _Search:
         )
         means = np.array([first @ own, second @ own]) / sizes
         centre = sizes @ means / sizes.sum()
-        edges = (first + second)[self.tails] * ((beside == pair[0]) | (beside == pair[1]))
-        shared = edges @ ((own[self.tails] - centre) * (others[self.heads] - centre))
-        shared *= sizes.sum() ** 2 / sizes.prod() / max(edges.sum(), 1)
+        inside, near = (first + second) > 0, (beside == pair[0]) | (beside == pair[1])
+        shared = (inside * (own - centre)) @ (self.edges @ (near * (others - centre)))
+        shared *= sizes.sum() ** 2 / sizes.prod() / max(inside @ (self.edges @ near), 1)
         return float(np.clip(shared, 0, (means[0] - means[1]) ** 2))
 
     def _penalty(self, unpooled: Gaussians) -> float:
@@ -290,6 +293,6 @@ class _Search:
         penalty = tuning.LEAST_GAIN + (width + 1) / 2 * np.log(n_spots) / n_spots
         if not self.embedding.spatial:
             return penalty
-        rough = eigh(self.roughness, unpooled.covariance, eigvals_only=True)
+        rough = np.linalg.eigvalsh(unpooled.root.T @ self.roughness @ unpooled.root)
         smooth = max(1 - rough[: tuning.TREND_DIRECTIONS].mean(), 0)
         return penalty + tuning.TREND_GAIN * smooth**1.5

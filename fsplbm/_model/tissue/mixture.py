@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 
+from ..._jit import kernel
 from ..._types import Array
 from ..._workers import Workers
 from ..partitions import log_shares, sums_by_label
@@ -21,8 +23,13 @@ class Gaussians:
     covariance: Array
 
     @cached_property
+    def root(self) -> Array:
+        """The triangular matrix that whitens the values."""
+        return dtrtri(dpotrf(self.covariance)[0])[0]
+
+    @cached_property
     def precision(self) -> Array:
-        return np.linalg.inv(self.covariance)
+        return self.root @ self.root.T
 
     @property
     def field(self) -> Array:
@@ -31,7 +38,7 @@ class Gaussians:
     def linear_terms(self) -> tuple[Array, Array]:
         """Slopes and intercepts of the log densities, up to a term shared by all domains."""
         slopes = self.precision @ self.means.T
-        return slopes, -np.einsum("ck,kc->k", slopes, self.means) / 2
+        return slopes, (slopes.T * self.means).sum(axis=1) / -2
 
     def evidence(self, values: Array, *, with_shares: bool = True) -> Array:
         """Log density plus log share, up to the term in `shared_term`."""
@@ -42,11 +49,11 @@ class Gaussians:
 
     def shared_term(self, second_moment: Array) -> float:
         """The mean over spots of what `evidence` leaves out."""
-        return -(np.linalg.slogdet(self.covariance)[1] + (self.precision * second_moment).sum()) / 2
+        return np.log(self.root.diagonal()).sum() - np.vdot(self.precision, second_moment) / 2
 
     def distances(self, values: Array) -> Array:
         """Spots × domains: squared Mahalanobis distances."""
-        root = np.linalg.cholesky(self.precision)
+        root = self.root
         points, centres = values @ root.astype(np.float32), (self.means @ root).astype(np.float32)
         out = points @ (-2 * centres.T)
         out += (centres**2).sum(axis=1)
@@ -96,9 +103,17 @@ class Sample:
 
         self.second_moment = np.sum(self._workers.over_rows(len(values), moment), 0) / self.size
 
+    @cached_property
+    def _columns(self) -> Array:
+        return np.ascontiguousarray(self.values.T, np.float32)
+
+    @cached_property
+    def _summands(self) -> Array:
+        return np.column_stack([self.weights, self._weighted])
+
     def m_step(self, posterior: Array) -> Gaussians:
-        sizes = self._workers.inner(posterior, self.weights[:, None])[:, 0]
-        return self._from_sums(sizes, self._workers.inner(posterior, self._weighted))
+        sums = self._workers.inner(posterior, self._summands)
+        return self._from_sums(sums[:, 0], sums[:, 1:])
 
     def by_label(self, labels: Array, count: int = 0) -> Gaussians:
         sizes = np.bincount(labels, self.weights, count)
@@ -110,21 +125,18 @@ class Sample:
         means = sums / sizes[:, None]
         covariance = self.second_moment - means.T @ sums / self.size
         prior = 1 - (1 - self._isotropy) * self.size / (self.size + tuning.PRIOR_SPOTS)
-        sphere = prior * max(np.trace(covariance), 0) + 1e-5 * np.trace(self.second_moment) + 1e-20
-        return Gaussians(sizes, means, (1 - prior) * covariance + sphere / width * np.eye(width))
+        sphere = prior * max(covariance.trace(), 0) + 1e-5 * self.second_moment.trace() + 1e-20
+        covariance *= 1 - prior
+        covariance.flat[:: width + 1] += sphere / width
+        return Gaussians(sizes, means, covariance)
 
     def e_step(self, model: Gaussians, _: Array | None = None) -> tuple[Array, float]:
         """The posterior without a spatial prior."""
-        # With domains along the first axis, NumPy vectorises all of this across the spots.
         slopes, intercepts = model.linear_terms()
-        odds = slopes.T.astype(np.float32) @ self.values.T
-        odds += (intercepts + model.field).astype(np.float32)[:, None]
-        top = odds.max(axis=0)
-        odds -= top
-        np.exp(np.maximum(odds, _LOG_NEGLIGIBLE, out=odds), out=odds)
-        sums = odds.sum(axis=0)
-        odds /= sums
-        return odds.T, (top + np.log(sums)).astype(np.float64) @ self.weights / self.size
+        odds = slopes.T.astype(np.float32) @ self._columns
+        tops, sums = np.empty((2, len(self.values)), np.float32)
+        _normalise_columns(odds, (intercepts + model.field).astype(np.float32), tops, sums)
+        return odds.T, (tops + np.log(sums)).astype(np.float64) @ self.weights / self.size
 
     def fit(
         self, posterior: Array, max_iter: int, tol: float = 1e-3, e_step: EStep | None = None
@@ -138,3 +150,34 @@ class Sample:
             objective.append(own_terms + model.shared_term(self.second_moment))
             converged = len(objective) > 1 and objective[-1] - objective[-2] <= tol
         return Fit(model, posterior, np.array(objective), converged)
+
+
+@kernel
+def _normalise_columns(odds: Array, intercepts: Array, tops: Array, sums: Array) -> None:
+    """Domains × spots, from log odds to probabilities; `tops + log(sums)` normalised them.
+
+    Every loop runs along the spots, and so is vectorised.
+    """
+    single = np.float32
+    for i in range(len(tops)):
+        tops[i], sums[i] = -np.inf, 0
+    for k in range(len(odds)):
+        row, intercept = odds[k], intercepts[k]
+        for i in range(len(row)):
+            row[i] += intercept
+            tops[i] = row[i] if row[i] > tops[i] else tops[i]
+    for k in range(len(odds)):
+        row = odds[k]
+        for i in range(len(row)):
+            # exp(x) as the 64th power of a Taylor series, since numba's own is not vectorised.
+            x, power = max(row[i] - tops[i], single(_LOG_NEGLIGIBLE)) / single(64), single(1)
+            for order in range(6, 0, -1):
+                power = single(1) + power * (x * single(1 / order))
+            for _ in range(6):
+                power *= power
+            row[i] = power
+            sums[i] += power
+    for k in range(len(odds)):
+        row = odds[k]
+        for i in range(len(row)):
+            row[i] /= sums[i]

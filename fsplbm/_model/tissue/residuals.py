@@ -48,8 +48,10 @@ class Residuals:
     def __init__(self, inputs: Inputs, slope: float) -> None:
         self.workers, self._matrix = inputs.workers, inputs.matrix
         self.n_spots, self.n_genes = inputs.matrix.n_spots, inputs.matrix.n_genes
-        self._measured, panels = np.unique(inputs.measured, axis=0, return_inverse=True)
-        self.panels = panels.ravel().astype(np.int32)[inputs.space.sections]
+        kinds = [genes.tobytes() for genes in inputs.measured]
+        _, firsts, panels = np.unique(kinds, return_index=True, return_inverse=True)
+        self._measured = inputs.measured[firsts]
+        self.panels = panels.astype(np.int32)[inputs.space.sections]
         self._expected, self._variances = np.zeros((2, self.n_genes)), np.ones((2, self.n_genes))
         lower, self._upper_share = np.zeros(1, np.int32), np.zeros(self.n_spots, np.float32)
         self._dtype: type = np.float32
