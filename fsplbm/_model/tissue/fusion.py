@@ -26,8 +26,8 @@ from . import tuning
 from .embedding import Embedding
 from .mixture import Fit, Gaussians, Sample
 
-_ITERATIONS = 4  # of EM after each fusion
-_SAMPLED, _PILOT_SPOTS, _PILOT_CLUSTERS = 6000, 2000, 8
+_ITERATIONS = 2  # of EM after each fusion
+_FEWEST_SAMPLED, _SAMPLED, _PILOT_SPOTS, _PILOT_CLUSTERS = 2000, 6000, 2000, 8
 _HEAVY = 100.0  # weight of the row that makes least-squares weights sum to 1
 
 Pair = tuple[int, int]
@@ -122,14 +122,15 @@ def fuse_domains(
 
 def _inclusion_chances(values: Array, rng: np.random.Generator) -> Array:
     """For an importance sample: spots that a rough mixture explains badly are seldom left out."""
-    if len(values) <= _SAMPLED:
+    wanted = np.clip(len(values) / 2, _FEWEST_SAMPLED, _SAMPLED)
+    if len(values) <= wanted:
         return np.ones(len(values), np.float32)
     pilot = values[rng.integers(len(values), size=_PILOT_SPOTS)]
     model = Sample(pilot).by_label(kmeans(pilot, _PILOT_CLUSTERS, rng))
     misfits = model.distances(values).min(axis=1).astype(np.float64) ** 2 + 1e-30
     chances = 1 + misfits / misfits.mean()
     for _ in range(10):
-        chances = np.minimum(chances * _SAMPLED / chances.sum(), 1)
+        chances = np.minimum(chances * wanted / chances.sum(), 1)
     return chances.astype(np.float32)
 
 
