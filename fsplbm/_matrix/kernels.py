@@ -213,11 +213,20 @@ def copy_selected(
 @kernel
 def has_repeats(indices: Array, indptr: Array, n_columns: int) -> bool:
     """Whether a row stores a column twice, which SciPy allows and reads as a sum."""
-    last_row = np.full(n_columns, -1)
+    # Rows are mostly sorted, and then the columns fall only where a row starts.
+    falls, rest = 0, indices[1:]
+    for p in range(len(rest)):
+        falls += rest[p] <= indices[p]
+    for i in range(1, len(indptr) - 1):
+        if 0 < indptr[i] < indptr[i + 1]:
+            falls -= indices[indptr[i]] <= indices[indptr[i] - 1]
+    if not falls:
+        return False
+    last_row = np.zeros(n_columns, np.int64)
     for i in range(len(indptr) - 1):
         for p in _span(indptr, i):
             j = np.uint64(indices[p])
-            if last_row[j] == i:
+            if last_row[j] > i:
                 return True
-            last_row[j] = i
+            last_row[j] = i + 1
     return False

@@ -10,8 +10,8 @@ from scipy.spatial.distance import pdist, squareform
 from scipy.special import softmax
 
 from ..._types import Array
+from ..._workers import Workers
 from ..partitions import (
-    best_columns,
     cheapest_pair,
     entropy,
     kmeans,
@@ -113,9 +113,8 @@ def fuse_domains(
     gamma = settings.gamma
     if gamma is None:
         gamma = _gamma(gains, count) if real and chosen == count else np.nan
-    columns = workers.map(lambda level: labels_using_all(level.model.evidence(pooled)), levels)
     merges = _merges(levels if settings.selection == "fusion" else [])
-    tree = Tree(np.column_stack([column.astype(np.int8) for column in columns]), merges)
+    tree = Tree(_labels(levels, pooled, workers), merges)
     candidates = np.column_stack([np.arange(len(gains)) + 1, gains, gains - penalties])
     return DomainPath(tree, chosen, gamma, candidates)
 
@@ -155,9 +154,25 @@ def _gamma(gains: Array, count: int) -> float:
 
 def _most_typical(paths: list[list[Level]], count: int, values: Array) -> list[Level]:
     """The path whose partition into `count` differs from the others' on the fewest pairs."""
-    labels = [best_columns(path[count - 1].model.evidence(values)) for path in paths]
+    labels = [path[count - 1].model.classify(values) for path in paths]
     pairs = np.array([[(np.bincount(a * count + b) ** 2).sum() for a in labels] for b in labels])
     return paths[int((len(paths) * np.diag(pairs) - 2 * pairs.sum(axis=1)).argmin())]
+
+
+def _labels(levels: list[Level], values: Array, workers: Workers) -> Array:
+    """Spots × levels, such that each level uses all its labels."""
+    labels = np.empty((len(values), len(levels)), np.int8)
+
+    def fill(rows: slice) -> list[Array]:
+        columns = np.ascontiguousarray(values[rows].T).T
+        found = [level.model.classify(columns) for level in levels]
+        labels[rows] = np.array(found, np.int8).T
+        return [np.bincount(own, minlength=len(levels)) for own in found]
+
+    n_used = np.count_nonzero(np.sum(workers.over_rows(len(values), fill), axis=0), axis=1)
+    for short in np.flatnonzero(n_used <= np.arange(len(levels))):
+        labels[:, short] = labels_using_all(levels[short].model.evidence(values))
+    return labels
 
 
 def _merges(levels: list[Level]) -> Array:
@@ -204,7 +219,7 @@ class _Search:
         self.edges = sparse.csr_array(
             (self.edge_weights, self.heads, edges.indptr), (len(spots), len(neighbours))
         )
-        self.around = embedding.pooled[neighbours], embedding.bounded[neighbours]
+        self.around = np.asfortranarray(embedding.pooled[neighbours]), embedding.bounded[neighbours]
         # Half the mean squared difference between neighbours: the variance that is not smooth.
         own, others = self.unpooled.values, self.around[1]
         cross = own.T @ (self.edges @ others)
@@ -235,8 +250,8 @@ class _Search:
             icl = fit.objective[-1] - entropy(fit.posterior, weights) / self.pooled.size
             pair = cheapest_pair(costs)
             return Level(model, pair, costs[pair], self._penalty(unpooled), icl)
-        labels = best_columns(np.ascontiguousarray(fit.posterior))
-        beside = best_columns(model.evidence(self.around[0]))
+        labels = model.classify(self.pooled.values)
+        beside = model.classify(self.around[0])
         discounts = self._discounts(model, labels, beside)
         if self.batches is not None and len(model.sizes) > 2:
             discounts *= _unconfounded(model, fit.posterior, self.batches)

@@ -47,6 +47,24 @@ class Gaussians:
         evidence += (intercepts + with_shares * self.field).astype(values.dtype)
         return evidence
 
+    def _odds(self, values: Array) -> tuple[Array, Array]:
+        """`evidence` as domains × spots, and the intercepts that it still lacks."""
+        slopes, intercepts = self.linear_terms()
+        odds = slopes.T.astype(np.float32) @ values.T.astype(np.float32, copy=False)
+        return odds, (intercepts + self.field).astype(np.float32)
+
+    def classify(self, values: Array) -> Array:
+        labels = np.zeros(len(values), np.int32)
+        _best_rows(*self._odds(values), labels)
+        return labels
+
+    def chances(self, values: Array, power: float = 1.0) -> tuple[Array, Array]:
+        """Each spot's posterior, tempered by `power`, and the log of its normaliser."""
+        odds, intercepts = self._odds(values)
+        tops, sums = np.empty((2, len(values)), np.float32)
+        _normalise_columns(odds, intercepts, np.float32(power), tops, sums)
+        return odds.T, tops + np.log(sums)
+
     def shared_term(self, second_moment: Array) -> float:
         """The mean over spots of what `evidence` leaves out."""
         return np.log(self.root.diagonal()).sum() - np.vdot(self.precision, second_moment) / 2
@@ -132,11 +150,8 @@ class Sample:
 
     def e_step(self, model: Gaussians, _: Array | None = None) -> tuple[Array, float]:
         """The posterior without a spatial prior."""
-        slopes, intercepts = model.linear_terms()
-        odds = slopes.T.astype(np.float32) @ self._columns
-        tops, sums = np.empty((2, len(self.values)), np.float32)
-        _normalise_columns(odds, (intercepts + model.field).astype(np.float32), tops, sums)
-        return odds.T, (tops + np.log(sums)).astype(np.float64) @ self.weights / self.size
+        posterior, normalisers = model.chances(self._columns.T)
+        return posterior, normalisers.astype(np.float64) @ self.weights / self.size
 
     def fit(
         self, posterior: Array, max_iter: int, tol: float = 1e-3, e_step: EStep | None = None
@@ -153,7 +168,9 @@ class Sample:
 
 
 @kernel
-def _normalise_columns(odds: Array, intercepts: Array, tops: Array, sums: Array) -> None:
+def _normalise_columns(
+    odds: Array, intercepts: Array, power: float, tops: Array, sums: Array
+) -> None:
     """Domains × spots, from log odds to probabilities; `tops + log(sums)` normalised them.
 
     Every loop runs along the spots, and so is vectorised.
@@ -164,20 +181,31 @@ def _normalise_columns(odds: Array, intercepts: Array, tops: Array, sums: Array)
     for k in range(len(odds)):
         row, intercept = odds[k], intercepts[k]
         for i in range(len(row)):
-            row[i] += intercept
+            row[i] = (row[i] + intercept) * power
             tops[i] = row[i] if row[i] > tops[i] else tops[i]
     for k in range(len(odds)):
         row = odds[k]
         for i in range(len(row)):
             # exp(x) as the 64th power of a Taylor series, since numba's own is not vectorised.
-            x, power = max(row[i] - tops[i], single(_LOG_NEGLIGIBLE)) / single(64), single(1)
+            x, term = max(row[i] - tops[i], single(_LOG_NEGLIGIBLE)) / single(64), single(1)
             for order in range(6, 0, -1):
-                power = single(1) + power * (x * single(1 / order))
+                term = single(1) + term * (x * single(1 / order))
             for _ in range(6):
-                power *= power
-            row[i] = power
-            sums[i] += power
+                term *= term
+            row[i] = term
+            sums[i] += term
     for k in range(len(odds)):
         row = odds[k]
         for i in range(len(row)):
             row[i] /= sums[i]
+
+
+@kernel
+def _best_rows(odds: Array, intercepts: Array, labels: Array) -> None:
+    """`odds` is overwritten: its first row holds the best so far."""
+    tops = odds[0]
+    for k in range(1, len(odds)):
+        row, lead, label = odds[k], intercepts[k] - intercepts[0], np.int32(k)
+        for i in range(len(row)):
+            own, top, best = row[i] + lead, tops[i], labels[i]
+            labels[i], tops[i] = (label if own > top else best), (own if own > top else top)

@@ -10,6 +10,7 @@ from scipy.special import chdtrc, chdtri
 
 from ..._graph.groups import members_of
 from ..._types import Array
+from ..._workers import Workers
 from ..inputs import Inputs
 from ..partitions import sums_by_label
 from .modules import unit_rows
@@ -66,8 +67,8 @@ def gene_profiles(
         rarity *= inputs.depths.sum() / np.maximum(inputs.gene_totals.sum(axis=0), 1)
         # A few molecules in a small structure look like much, along that one direction.
         cubes = np.bincount(own, noise**1.5 / np.sqrt(np.maximum(inputs.depths, 1)))
-        skews = _third_moments(tested, cubes, unit_rows(evidence)) * np.sqrt(inputs.depths.sum())
-        skews /= np.sqrt(np.maximum(inputs.gene_totals.sum(axis=0), 1))
+        skews = _third_moments(tested, cubes, unit_rows(evidence), inputs.workers)
+        skews = skews * np.sqrt(inputs.depths.sum() / np.maximum(inputs.gene_totals.sum(axis=0), 1))
         evidence = _as_gaussian(evidence, 1 + rarity / (2 * rank), skews)
     n_measured = np.bincount(inputs.space.sections) @ inputs.measured
     correlations = products[:, :rank] * (np.sqrt(residuals.n_spots) / n_measured)[:, None]
@@ -131,13 +132,22 @@ def _as_if_everywhere(
     return z
 
 
-def _third_moments(fields: Array, weights: Array, directions: Array) -> Array:
+def _third_moments(fields: Array, weights: Array, directions: Array, workers: Workers) -> Array:
     """For each direction, the weighted sum of the cubes of the fields along it."""
-    out, weighted = np.zeros(len(directions)), fields.T * weights.astype(fields.dtype)
+    rank = fields.shape[1]
+
+    def moments(rows: slice) -> Array:  # each triple of fields is counted under its first
+        own, out = np.ascontiguousarray(fields[rows].T), np.zeros((rank, rank, rank), fields.dtype)
+        for first, field in enumerate(own * weights[rows].astype(fields.dtype)):
+            out[first, first:, first:] = own[first:] * field @ own[first:].T
+        return out
+
+    first, second, third = np.ogrid[:rank, :rank, :rank]
+    orders = 3 / (1 + (second == first).astype(fields.dtype) + (third == first))
+    tensor = orders * sum(workers.over_rows(len(fields), moments))
     columns = np.ascontiguousarray(directions.T, fields.dtype)
-    for field, shares in zip(fields.T, columns, strict=True):
-        out += shares * np.einsum("ij,ij->j", weighted * field @ fields @ columns, columns)
-    return out
+    parts = (np.einsum("ij,ij->j", square @ columns, columns) for square in tensor)
+    return np.sum([shares * part for shares, part in zip(columns, parts, strict=True)], axis=0)
 
 
 def _as_gaussian(z: Array, scales: Array, skews: Array) -> Array:

@@ -8,7 +8,6 @@ from ..._graph.groups import parts_along
 from ..._jit import kernel
 from ..._types import Array
 from ..partitions import best_columns, group_means, keep_on_top, one_hot, sums_by_label
-from ..potts import softmax
 from ..result import Blocks
 from . import tuning
 from .bins import Bins
@@ -34,25 +33,26 @@ def _recurrence(
     expected = graph.pool(values, 1) if embedding.spatial else group_means(values, labels)[labels]
     noise, pooled = (values - expected) / 2, embedding.pooled
 
-    def replicate(rng: np.random.Generator) -> Array:
-        signs = rng.choice(np.array([-1, 1], np.float32), (len(noise), 1))
-        values = pooled + graph.pool(noise * signs, embedding.pooling)
-        some = rng.permutation(len(values))[: max(_SPOTS_PER_REPLICATE, 30 * count)]
-        if not searched or len(some) < 4 * count:
-            chances = Sample(values).by_label(labels, count).evidence(values)
-            softmax(chances)
-            return chances
-        sample = Sample(values[some], isotropy=embedding.isotropy)
-        fits = descend(sample, min(count + 6, len(some) // 3), rng)
-        model = next(fit.model for fit in fits if len(fit.model.sizes) == count)
-        chances = model.evidence(values) / 2
-        softmax(chances)
+    def replicate(values: Array, rng: np.random.Generator) -> Array:
+        wanted = min(max(_SPOTS_PER_REPLICATE, 30 * count), len(values))
+        if not searched or wanted < 4 * count:
+            return Sample(values).by_label(labels, count).chances(values)[0]
+        some = rng.choice(len(values), wanted, replace=False)
+        fits = descend(
+            Sample(values[some], isotropy=embedding.isotropy), min(count + 6, wanted // 3), rng
+        )
+        chances = next(f.model for f in fits if len(f.model.sizes) == count).chances(values, 0.5)[0]
         # Each of the replicate's clusters stands for the domain that it overlaps most.
         return chances @ one_hot((chances.T @ own).argmax(axis=1), count, np.float32)
 
-    rngs = np.random.default_rng([seed, 2]).spawn(_REPLICATES)
-    chances = sum(graph.workers.map(replicate, rngs)) / _REPLICATES
-    return graph.pool(np.asarray(chances), min(embedding.pooling, 1))
+    def antithetic_pair(rng: np.random.Generator) -> Array:
+        signs = rng.choice(np.array([-1, 1], np.float32), (len(noise), 1))
+        redrawn = graph.pool(noise * signs, embedding.pooling)
+        return replicate(pooled + redrawn, rng) + replicate(pooled - redrawn, rng)
+
+    rngs = np.random.default_rng([seed, 2]).spawn(_REPLICATES // 2)
+    chances = sum(graph.workers.map(antithetic_pair, rngs)) / _REPLICATES
+    return graph.pool(np.ascontiguousarray(chances), min(embedding.pooling, 1))
 
 
 def calibrate(posterior: Array, bins: Bins, seed: int, *, searched: bool) -> None:
