@@ -306,7 +306,8 @@ class _Search:
         if self.settings.gamma is not None:
             return self.settings.gamma
         n_spots, width = self.embedding.values.shape
-        penalty = tuning.LEAST_GAIN + (width + 1) / 2 * np.log(n_spots) / n_spots
+        n_parameters = width + 1 + tuning.OUTLINE_PARAMETERS * self.embedding.spatial
+        penalty = tuning.LEAST_GAIN + n_parameters / 2 * np.log(n_spots) / n_spots
         if not self.embedding.spatial:
             return penalty
         rough = np.linalg.eigvalsh(unpooled.root.T @ self.roughness @ unpooled.root)

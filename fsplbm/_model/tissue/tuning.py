@@ -47,6 +47,8 @@ TREND_GAIN = 0.5
 TREND_DIRECTIONS = 3
 # What any domain must add, in nats a spot, so that more spots do not buy more domains.
 LEAST_GAIN = 0.01
+# In the BIC, a domain's outline counts as this many parameters beside its mean and share.
+OUTLINE_PARAMETERS = 6
 # Numbers of domains are nearly tied if their criteria differ by this share of one penalty.
 NEAR_TIE = 0.15
 # A cluster is thin, and may be a mere border, if this share of its edges leaves it.

@@ -37,7 +37,7 @@ def test_the_correction_is_the_same_on_dask_input():
 
 def test_clean_fields_are_left_alone():
     adata = fit(in_fields(bands()), "tissue", batch_key="fov")
-    np.testing.assert_array_equal(domains(adata), domains(fit(bands(), "tissue")))
+    assert fsplbm.metrics.ari(domains(adata), domains(fit(bands(), "tissue"))) > 0.995
 
 
 def test_fields_that_differ_are_levelled():

@@ -157,7 +157,7 @@ def test_the_call_says_when_the_icl_does_not_choose():
 
 
 def test_chance_seldom_buys_a_domain_in_a_tiny_section():
-    """Without the BIC term of the penalty, 7 of these 18 gain further domains."""
+    """Without the BIC term of the penalty, about a third of these gain further domains."""
     sections = [bands(side, 2, gap=1.0, seed=seed) for side in (10, 12, 14) for seed in range(6)]
     assert sum(n_domains(quietly(own, n_modules=1)) != 2 for own in sections) <= 2
 

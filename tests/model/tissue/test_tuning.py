@@ -132,6 +132,14 @@ def many_cells_buy_no_further_domains():
     return n_domains(quietly(bands(140, 2, n_genes=24))) == 2
 
 
+@needs(OUTLINE_PARAMETERS=0)
+def weak_bands_in_small_sections_are_seldom_cut_further():
+    found = [
+        n_domains(quietly(fsplbm.datasets.simulate(3, seed), n_modules=1)) for seed in range(8)
+    ]
+    return found.count(3) >= 6
+
+
 @needs(THIN=np.inf)
 def a_border_is_no_domain():
     truth = np.clip((lattice(40)[:, 0] - 18.5) / 2, 0, 1).round(1)
@@ -154,8 +162,14 @@ def with_speck(radius, side=150):
 
 
 @needs(RARE_SHARE=0.0)
-def a_small_distinct_domain_is_found():
-    return n_domains(quietly(counts(250_000, 300, 200, 6, bands=True, speck=0.0005))) == 7
+def more_tissue_does_not_make_a_rare_domain_cheaper_to_fuse():
+    models = [Gaussians(np.array([n, 100]), 3 * np.eye(2), np.eye(2)) for n in (6000, 600_000)]
+    crop, slide = (fusion.fusion_costs(model)[0, 1] for model in models)
+    return slide > 0.9 * crop
+
+
+def test_a_small_distinct_domain_is_found():
+    assert n_domains(quietly(counts(250_000, 300, 200, 6, bands=True, speck=0.0005))) == 7
 
 
 def test_a_few_outliers_are_no_domain():
