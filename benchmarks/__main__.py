@@ -17,6 +17,8 @@ NAMES = [
     "cohorts",
     "designs",
     "comparison",
+    "nuisances",
+    "gene_tests",
     "enrichment",
     "peers",
     "speed",

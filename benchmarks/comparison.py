@@ -1,57 +1,62 @@
-"""The level and power of `tl.compare`, from counts to table, on cohorts of 4 against 4."""
+"""The level and power of both comparisons, from counts to table, by the size of the cohort."""
 
-import warnings
+from itertools import product
 
-import numpy as np
+import pandas as pd
 
 import fsplbm
 
 from .common import fit, in_parallel, publish
+from .nuisances import discoveries
 
-SAMPLE_SDS = (0.15,)
+SIZES, SAMPLE_SDS = (2, 3, 4, 8), (0.05, 0.15, 0.3)
 EFFECT = 0.6
-LEVEL = 0.05
 
 
-def discoveries(seed, effect, sample_sd):
-    """Whether there is any; whether the changed block rises; and the other activities found."""
+def cohort(seed, n_samples, sample_sd, effect):
     adata = fsplbm.datasets.simulate(
-        4, seed, n_spots=256, n_genes=300, n_samples=4, effect=effect, sample_sd=sample_sd
+        4, seed, n_spots=256, n_genes=300, n_samples=n_samples, effect=effect, sample_sd=sample_sd
     )
     fit(adata, 3, 3, layer="counts", library_key="sample", n_jobs=1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        fsplbm.tl.compare(adata, "condition")
-    found = fsplbm.get.comparison(adata).query(f"p_adjusted <= {LEVEL}")
+    return adata
+
+
+def unchanged(*case):
+    adata = cohort(*case, 0)
+    return {
+        "No change: any module or share": len(discoveries(adata)) > 0,
+        "No change: any gene": len(discoveries(adata, genes=True)) > 0,
+    }
+
+
+def changed(*case):
+    adata = cohort(*case, EFFECT)
     domain = adata.obs["fsplbm_domain"][adata.obs["true_domain"] == "0"].mode()[0]
-    modules = adata.var["fsplbm_module"][adata.var["true_module"] == "0"].mode()
-    there = (found["kind"] == "activity") & (found["domain"] == domain)
-    changed = there & found["module"].isin(modules) & (found["effect"] > 0)
-    return len(found) > 0, changed.any(), (there & ~changed).any(), (~there).any()
+    risen = adata.var[adata.var["true_module"] == "0"]
+    found, genes = discoveries(adata), discoveries(adata, genes=True)
+    is_risen = (found["domain"] == domain) & found["module"].isin(risen["fsplbm_module"].mode())
+    is_risen &= found["effect"] > 0
+    true = genes["gene"].isin(risen.index) & (genes["log2_fold_change"] > 0)
+    return {
+        "Rise: module found": is_risen.any(),
+        "Rise: anything else": (~is_risen).any(),
+        "Rise: genes found": (true & (genes["domain"] == domain)).sum() / len(risen),
+        "Rise: false genes": (~true).sum() / max(len(genes), 1),
+    }
 
 
-def _share(outcomes):
-    share = np.mean(outcomes)
-    return f"{share:.1%} ± {np.sqrt(share * (1 - share) / len(outcomes)):.1%}"
-
-
-def table(n_null=400, n_changed=100, sample_sds=SAMPLE_SDS):
-    rows = []
-    for number, sd in enumerate(sample_sds):
+def table(n_unchanged=20, n_changed=10, sizes=SIZES, sample_sds=SAMPLE_SDS):
+    shares = {}
+    for number, design in enumerate(product(sizes, sample_sds)):
         seeds = range(10_000 * number, 10_000 * (number + 1))
-        null = np.array(in_parallel(discoveries, [(seed, 0, sd) for seed in seeds[:n_null]]))
-        cases = [(seed, EFFECT, sd) for seed in seeds[-n_changed:]]
-        changed = np.array(in_parallel(discoveries, cases))
-        rows.append(
-            {
-                "`sample_sd`": sd,
-                "No effect: any discovery": _share(null[:, 0]),
-                "Rise found": _share(changed[:, 1]),
-                "Another module found in that domain": _share(changed[:, 2]),
-                "Anything found elsewhere": _share(changed[:, 3]),
-            }
-        )
-    return rows
+        parts = [
+            pd.DataFrame(in_parallel(outcomes, [(seed, *design) for seed in own])).mean()
+            for outcomes, own in ((unchanged, seeds[:n_unchanged]), (changed, seeds[-n_changed:]))
+        ]
+        shares[tuple(map(str, design))] = pd.concat(parts)
+    shares["all", "all"] = pd.DataFrame(shares).mean(axis=1)
+    table = pd.DataFrame(shares).T.map("{:.0%}".format)
+    return table.rename_axis(["Samples a side", "`sample_sd`"]).reset_index()
 
 
 def main():
