@@ -95,7 +95,7 @@ def compare(
             others = _values(study, evened.domains, evened if from_counts else None)
             table = table.assign(**models.under_both(table, _tests(study, *others)))
         table["p_adjusted"] = _adjusted(table)
-        _explain_gaps(table[counts.any(axis=0)[table["domain"]]], study)
+        _explain_gaps(table[(counts.sum(axis=0) > 0)[table["domain"]]], study)
     # Plain arrays are written alike under every version of pandas and anndata.
     tests = {name: np.array(values) for name, values in table.items()}
     found = {"counts": counts, "activity": activity, "tests": tests}

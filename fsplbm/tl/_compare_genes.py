@@ -62,7 +62,7 @@ def compare_genes(
         assert measured is not None
         with start_workers(1):  # BLAS is slower in threads at these sizes
             tests = _tests(study, measured)
-        _explain_gaps(tests, study, measured.bulk.n_spots.any(axis=0))
+        _explain_gaps(tests, study, measured.bulk.n_spots.sum(axis=0) > 0)
     for name in ("effect", "ci_low", "ci_high", "elsewhere"):
         tests[name] /= np.log(2)
     found = {

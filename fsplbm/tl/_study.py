@@ -118,9 +118,12 @@ class Study:
         with start_workers(None) as workers:
             graph = Graph(self._adjacency(), workers) if redraw else None
             numbers = patch_numbers(samples, stored.domains, graph, stored.adata.n_vars)
-            if raw:
-                sums = counts.raw_sums(stored, numbers, workers, layer)
-            elif (sums := counts.recovered_sums(stored, numbers, workers)) is None:
+            sums = (
+                counts.raw_sums(stored, numbers, workers, layer)
+                if raw
+                else counts.recovered_sums(stored, numbers, workers)
+            )
+            if sums is None:
                 return None
             with muted():
                 genes = features.choose(stored.adata, stored.genes.analysed, explicit=True)[0]
