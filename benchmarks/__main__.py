@@ -14,6 +14,7 @@ NAMES = [
     "uncertainty",
     "steering",
     "novelty",
+    "splitting",
     "cohorts",
     "designs",
     "comparison",

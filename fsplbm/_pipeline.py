@@ -14,7 +14,7 @@ from ._model.inputs import Inputs, Space
 from ._model.result import NO_MODULE, NOVEL, Genes, Result, Tree
 from ._model.settings import LIMITS, Settings, check_n_jobs
 from ._model.tissue import fit as tissue
-from ._model.tissue import known, revise
+from ._model.tissue import known, parts, revise
 from ._model.tissue import predict as tissue_prediction
 from ._types import Array
 from ._workers import Workers, start_workers
@@ -108,8 +108,11 @@ def split(
     domain: int,
     *,
     n_jobs: int | None,
-) -> Result | None:
-    """None if the domain has no parts. `settings.n_domains` is their number, if given."""
+) -> tuple[Result, bool] | None:
+    """The result, and whether its parts are confirmed; None if the domain has no parts.
+
+    `settings.n_domains` is their number, if given.
+    """
     check_n_jobs(n_jobs)
     inside = np.zeros(len(data.sections), bool)
     inside[data.of_spots(np.arange(len(inside)))[fitted.domains == domain]] = True
@@ -123,13 +126,11 @@ def split(
         inputs = prepare(
             own, settings, workers, spatial=settings.beta != 0, format_1=is_format_1(fitted)
         )[0]
-        if (found := revise.parts_of(inputs, settings)) is None:
-            return None
-        contrasts = np.zeros((len(analysed), found[1].shape[1]))
-        contrasts[inputs.used] = found[1]
         narrowed = fitted.take_genes(np.flatnonzero(analysed))
-        result = revise.split(narrowed, whole, domain, found[0], contrasts[analysed])
-    return result.take_genes(_positions(analysed))
+        if (found := parts.parts_of(narrowed, domain, whole, inputs, settings)) is None:
+            return None
+        result = revise.split(narrowed, whole, domain, found.chances, found.contrasts)
+    return result.take_genes(_positions(analysed)), found.confirmed
 
 
 def is_format_1(fitted: Result) -> bool:

@@ -27,10 +27,12 @@ def split(
     n_jobs: int | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Split one domain into parts, by patterns that are found afresh within it.
+    """Split one domain into parts, if it holds any.
 
-    The other domains keep their spots, names and colours, and the modules stay as they are. If the
-    domain is uniform, a warning says so and nothing changes.
+    Parts must be found in each of two halves of the molecules, and differ far more than the other
+    domains vary within themselves. If the domain is uniform, or changes only along a smooth trend,
+    a warning says so and nothing changes. The other domains keep their spots, names and colours,
+    and the modules stay as they are.
 
     Parameters
     ----------
@@ -41,7 +43,8 @@ def split(
         The name of the domain. Its parts are called ``"<name>_0"``, ``"<name>_1"``, … from the
         largest down.
     n_domains
-        How many parts. By default the number is chosen from the data.
+        How many parts. By default the number is chosen from the data. With a number the domain is
+        always cut, with a warning if the parts fail those tests.
     key, key_added, table_key, n_jobs, copy
         As in :func:`recut`.
 
@@ -73,13 +76,19 @@ def split(
     )
     with muted():  # the fit has said what there is to say about these data
         data = stored_data(stored, fitted, with_values=True)
-        result = _pipeline.split(fitted, data, settings, number, n_jobs=n_jobs)
-    if result is None:
+        found = _pipeline.split(fitted, data, settings, number, n_jobs=n_jobs)
+    if found is None:
         warn(
             f"Domain {names[number]!r} has no parts that stand out from noise or a smooth trend, "
             "so nothing was changed. To cut it anyway, give `n_domains`."
         )
         return target(stored.adata, copy=True) if copy else None
+    result, confirmed = found
+    if not confirmed:
+        warn(
+            f"Domain {names[number]!r} was cut into {count} parts as asked, but they may be noise "
+            "or blocks along a smooth trend. Leave `n_domains` out to get only parts that recur."
+        )
     count = result.n_domains - fitted.n_domains + 1
     parts = gather.unused_names(f"{names[number]}_", count, names)
     step = f"split {names[number]!r} into {examples(parts, count)}"

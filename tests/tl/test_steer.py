@@ -1,13 +1,15 @@
 import anndata
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
 from support import accuracy, domains, fit, fitted, lattice, refused
-from tissues import bands, counts, drawn, n_domains
+from tissues import bands, counts, drawn, n_domains, rescaled
 
 import fsplbm
 from benchmarks.counts import with_hidden_parts
 from fsplbm import get, pl, tl
+from fsplbm._matrix import sources
 from fsplbm.metrics import ari
 
 NAMES = {"0": "pia", "1": "L2/3", "2": "L5", "3": "WM"}
@@ -127,8 +129,49 @@ def test_a_uniform_domain_is_left_alone():
     with pytest.warns(UserWarning, match="nothing was changed"):
         tl.split(adata, "0")
     pd.testing.assert_frame_equal(adata.obs, before.obs)
-    tl.split(adata, "0", 3)
+    with pytest.warns(UserWarning, match="as asked, but they may be noise"):
+        tl.split(adata, "0", 3)
     assert n_domains(adata) == n_domains(before) + 2
+
+
+def merged_bands(trend=0.0):
+    """Of four bands the first two have one name, and a trend runs along them all."""
+    x, y = lattice(40).T.astype(int)
+    adata = drawn(np.column_stack([0.5 * np.eye(4)[x // 10], trend * y / 40, 0 * y]), x // 10)
+    adata.obs["known"] = np.array(["both", "both", "third", "fourth"])[x // 10]
+    return fit(adata, "tissue", known_key="known")
+
+
+def test_merged_bands_are_parted_and_no_band_is_cut_along_a_stronger_trend():
+    adata = merged_bands(trend=2.0)
+    with pytest.warns(UserWarning, match="nothing was changed"):
+        tl.split(adata, "third")
+    tl.split(adata, "both")
+    assert n_domains(adata) == 4 and accuracy(adata) > 0.95
+
+
+@pytest.mark.parametrize("store", ["backed", "dask"])
+def test_streamed_values_are_split_alike(store, tmp_path, monkeypatch):
+    adata = merged_bands()
+    expected = tl.split(adata, "both", copy=True)
+    monkeypatch.setattr(sources, "_MOST_ENTRIES", 50_000)
+    if store == "backed":
+        adata.write_h5ad(tmp_path / "fit.h5ad")
+        adata = anndata.read_h5ad(tmp_path / "fit.h5ad", backed="r")
+    else:
+        adata.X = da.from_array(adata.X, chunks=(300, -1))
+    tl.split(adata, "both")
+    assert n_domains(adata) == 4 and ari(domains(adata), domains(expected)) > 0.99
+
+
+def test_a_domain_of_a_cohort_is_not_split_into_its_batches():
+    adata = anndata.concat([bands(30), bands(30)], label="section", index_unique="-")
+    adata.obs["known"] = adata.obs["true_domain"].replace("1", "0")
+    fit(rescaled(adata, "section", 0.3), "tissue", known_key="known", library_key="section")
+    with pytest.warns(UserWarning, match="nothing was changed"):
+        tl.split(adata, "2")
+    tl.split(adata, "0")
+    assert n_domains(adata) == 4 and accuracy(adata) > 0.9
 
 
 def test_steps_are_chained_and_recorded_and_a_recut_undoes_them(tmp_path):

@@ -6,15 +6,15 @@ import numpy as np
 
 from ..._types import Array
 from ..inputs import Inputs, Space
-from ..partitions import best_columns, group_means, keep_on_top
+from ..partitions import best_columns, keep_on_top
 from ..result import Result
 from ..settings import Settings
 from .batches import without_shifts
 from .components import orthonormal
-from .fit import described, embedded, find_domains, settled
+from .fit import described, embedded, settled
 from .module_path import regrouped
 from .modules import Modules, module_scores
-from .residuals import Residuals, log_slope
+from .residuals import Residuals
 from .smoothing import Start
 
 
@@ -71,24 +71,6 @@ def merged(fitted: Result, space: Space, renumbering: Array) -> Result:
     keep_on_top(posterior, renumbering[fitted.domains])
     result = replace(fitted, posterior=posterior, gamma=np.nan)
     return described(result, space, embedded(result, space)[1])
-
-
-def parts_of(inputs: Inputs, settings: Settings) -> tuple[Array, Array] | None:
-    """The chances of each part of one domain, and the gene coefficients that tell them apart.
-
-    None if the domain is uniform. Only spatial components count, unless the fit ignores space or a
-    number was asked for.
-    """
-    residuals = Residuals(inputs, log_slope(inputs))
-    if (found := find_domains(residuals, inputs, settings)).path.n_domains == 1:
-        return None
-    if inputs.graph.has_edges and not (found.spots.spatial or settings.n_domains):
-        return None
-    labels = best_columns(found.fit.posterior)
-    means = group_means(found.spots.values, labels)
-    gaps = orthonormal((means[1:] - means[0]).T.astype(np.float64))
-    contrasts = found.components.coefficients @ gaps / residuals.deviations[:, None]
-    return found.fit.posterior[:, np.argsort(-np.bincount(labels), kind="stable")], contrasts
 
 
 def split(fitted: Result, inputs: Inputs, domain: int, parts: Array, contrasts: Array) -> Result:

@@ -71,6 +71,13 @@ FEW_PATCHES = 1.5
 PATH_NATS = 6.0
 # A cluster holds only the stray end of a label if it has under this share of what it might.
 STRAY_LABELS = 0.3
+# The parts of a domain recur if the two halves of its molecules agree on them with this ARI.
+RECURRING = 0.5
+# They must lie this many deviations apart, of the smooth spread within the other domains. Halving
+# such a spread gives 1.6.
+PART_GAP = 5.0
+# This share of their difference must lie at their border. Halves of a straight slope have less.
+PART_STEP = 0.35
 # The part of a new section that the reference fits best, this share, shows how genes are scaled.
 FAMILIAR = 0.6
 # A gene counts towards a cluster's misfit by what it exceeds this many standard errors.

@@ -76,6 +76,36 @@ def a_stroke_stands_for_its_band_along_a_trend():
     return accuracy(quietly(stroked(adata, *strokes), known_key="known")) > 0.9
 
 
+def is_split(adata, domain):
+    with warnings.catch_warnings(action="ignore"):
+        return n_domains(fsplbm.tl.split(adata, domain, copy=True)) > n_domains(adata)
+
+
+def with_field(field, depth=300):
+    """Three bands, and a further module that follows `field`."""
+    band = lattice(42)[:, 0].astype(int) // 14
+    adata = drawn(np.column_stack([np.eye(3)[band], field(band), 0 * band]), band, depth)
+    return quietly(adata, known_key="true_domain")
+
+
+@needs(PART_GAP=0.0)
+def patches_that_all_domains_have_are_no_parts():
+    return not is_split(with_field(lambda _: 0.8 * (lattice(42)[:, 1] // 7 % 2)), "1")
+
+
+@needs(PART_STEP=0.0)
+def a_slope_that_only_one_domain_has_is_not_cut():
+    return not is_split(with_field(lambda band: (band == 1) * (lattice(42)[:, 1] / 21 - 1)), "1")
+
+
+@needs(RECURRING=-1.0)
+def parts_that_half_of_the_molecules_cannot_show_are_not_confirmed():
+    adata = quietly(drawn(np.zeros((900, 1))), 1, beta=0)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fsplbm.tl.split(adata, "0", 2)
+    return any("may be noise" in str(own.message) for own in caught)
+
+
 @cache
 def reference(lacking=None):
     adata = counts()
