@@ -37,7 +37,7 @@ def real_rows():
         cut = [layer for layer in layers if count(parts(adata, layer)) > 1]
         yield {
             "Section": name,
-            "Merged pairs that were split": f"{sum(count(own) > 1 for own in pairs)} of {len(pairs)}",
+            "Pairs that were split": f"{sum(count(own) > 1 for own in pairs)} of {len(pairs)}",
             "ARI with the two layers": " ".join(f"{score(own):.2f}" for own in pairs),
             "Single layers that were split": ", ".join(cut) or "none",
         }
@@ -54,7 +54,7 @@ def simulated(seed):
 
 def main():
     publish("split layers", real_rows())
-    scores, n_parts, n_split = zip(*map(simulated, range(10)), strict=True)
+    scores, n_parts, n_split = zip(*map(simulated, range(5)), strict=True)
     row = {
         "Parts found": span(n_parts),
         "Mean ARI": np.mean(scores),

@@ -1,6 +1,6 @@
-"""Known labels beside a random forest, labels carried to another section, and splitting."""
+"""Known labels beside a random forest, and labels carried to another section."""
 
-import warnings
+from itertools import islice
 
 import anndata
 import numpy as np
@@ -12,15 +12,15 @@ from sklearn.preprocessing import normalize
 import fsplbm
 from fsplbm.metrics import ari
 
-from .common import SEEDS, by_group, draws, fit, for_sections, log_normalise, publish, score, span
-from .counts import simulate_counts, with_hidden_parts
+from .common import by_group, draws, fit, for_sections, log_normalise, publish, score
 
 HANDOUTS = {
     "20 spots a domain": {},
-    "5 spots a domain": {"count": 5},
     "one stroke of 20 spots a domain": {"stroke": True},
     "20 spots a domain, 10% wrong": {"wrong": 0.1},
 }
+HALF = "one stroke in half of the domains"
+N_DRAWS = 2
 
 
 def handed_out(adata, rng, count=20, stroke=False, wrong=0.0):
@@ -51,9 +51,9 @@ def pooled_components(adata):
 
 def section(name):
     results = {}
-    for seed, adata in zip(SEEDS, draws(name), strict=True):
+    for seed, adata in enumerate(islice(draws(name), N_DRAWS)):
         truth = adata.obs["annotation"]
-        fit(adata, truth.nunique(), n_jobs=1)
+        fit(adata, truth.nunique(), n_modules=1, n_jobs=1)
         unsteered, components = adata.obs["fsplbm_domain"], pooled_components(adata)
         for handout, options in HANDOUTS.items():
             adata.obs["known"] = known = handed_out(adata, np.random.default_rng(seed), **options)
@@ -63,6 +63,11 @@ def section(name):
             forest.fit(components[~rest], known.codes[~rest])
             labels = adata.obs["fsplbm_domain"], forest.predict(components), unsteered
             results.setdefault(handout, []).append([ari(truth[rest], own[rest]) for own in labels])
+        known = handed_out(adata, rng := np.random.default_rng(seed), stroke=True)
+        dropped = rng.permutation(known.categories)[: len(known.categories) // 2]
+        adata.obs["known"] = known = known.remove_categories(dropped)
+        fit(adata, n_modules=1, known_key="known", find_others=True, n_jobs=1)
+        results.setdefault(HALF, []).append([score(adata[known.codes < 0])])
     return {handout: np.mean(scores, axis=0) for handout, scores in results.items()}
 
 
@@ -77,6 +82,7 @@ def known_rows():
     for handout in HANDOUTS:
         yield row(handout, "fsplbm", 0)
         yield row(handout, "random forest", 1)
+    yield row(HALF, "fsplbm, `find_others`", 0)
 
 
 def carried_over(labelled, new):
@@ -88,31 +94,8 @@ def carried_over(labelled, new):
     return score(both[both.obs["section"] == "1"]), score(new)
 
 
-def splits(seed):
-    """The ARI of the two hidden parts, and how many of the uniform domains are split."""
-    adata = simulate_counts(4000, 1000, depth=1000, n_domains=4, seed=seed)
-    adata = with_hidden_parts(adata, "0", np.random.default_rng(seed))
-    fit(adata, known_key="true_domain")
-    inside = adata.obs["true_domain"] == "0"
-    parted, n_split = adata.obs["fsplbm_domain"][inside].mode()[0], 0
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        for domain in set(adata.obs["fsplbm_domain"]) - {parted}:
-            n_split += fsplbm.tl.split(adata, domain, copy=True).uns["fsplbm"]["n_domains"] > 4
-        fsplbm.tl.split(adata, parted)
-    return score(adata[inside], "true_part"), n_split, adata.uns["fsplbm"]["n_domains"] - 3
-
-
 def main():
     publish("known", known_rows(), digits=3)
-    pairs = zip(draws("dlpfc_151673"), draws("dlpfc_151675"), strict=True)
+    pairs = islice(zip(draws("dlpfc_151673"), draws("dlpfc_151675"), strict=True), N_DRAWS)
     joint, predicted = np.mean([carried_over(*pair) for pair in pairs], axis=0)
-    scores, n_split, n_parts = zip(*map(splits, range(10)), strict=True)
-    rows = {
-        "151675 in a joint fit with all of 151673 labelled, ARI": joint,
-        "151675 predicted from that section, ARI": predicted,
-        "A domain with two hidden parts: parts found": span(n_parts),
-        "The same: mean ARI": np.mean(scores),
-        "Uniform domains that were split": f"{sum(n_split)} of {3 * len(n_split)}",
-    }
-    publish("steering", [{"": name, "Result": value} for name, value in rows.items()], digits=3)
+    publish("steering", [{"Fitted together": joint, "Predicted": predicted}], digits=3)

@@ -145,5 +145,6 @@ def _holds(found: _Search, halves: list[_Search], count: int) -> bool:
         return False
     # Narrow blocks of a slope look like steps, but its two halves do not.
     both = found.tree.cut(2).astype(np.intp), labels
-    sharpness = min(borders(embedding, own)[:, 3].min(initial=1) for own in both)
+    linear = replace(embedding, values=embedding.values / 100)  # so small that none is drawn in
+    sharpness = min(borders(linear, own)[:, 3].min(initial=1) for own in both)
     return bool(sharpness >= tuning.PART_STEP or not embedding.spatial)
