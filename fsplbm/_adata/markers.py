@@ -1,11 +1,14 @@
 """The markers of a stored result, from the values that the AnnData holds now."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
 from .._genes.markers import Markers, score_markers
 from .._input import group_codes
 from .._matrix import Matrix, open_source
+from .._matrix.blocks import Block
 from .._matrix.expression import Expression, expression_by_group
 from .._matrix.recipe import ZeroForMissing
 from .._messages import muted
@@ -19,6 +22,12 @@ from .stored import Stored
 
 def markers_of(stored: Stored) -> Markers:
     """Over all of `var`. Genes outside the fit's mask count too; control probes do not."""
+    if stored.markers is None:
+        stored.markers = _find_markers(stored)
+    return stored.markers
+
+
+def _find_markers(stored: Stored) -> Markers:
     adata, count = stored.adata, stored.record["n_domains"]
     if not (stored.domains >= 0).any():
         raise ValueError("None of the spots that are left is in a domain. Use the whole object.")
@@ -66,15 +75,18 @@ def levels_in_groups(stored: Stored, genes: Array, groups: Array) -> Array:
         matrix = Matrix(open_source(values, workers)).among(inside).then(ZeroForMissing())
         sums = matrix.sums(groups, mask)
         if np.array_equal(sums, np.abs(np.round(sums))):
-            depths = matrix.dot(np.ones((len(mask), 1), np.float32))[:, 0]
-            totals = np.maximum(np.bincount(groups, depths), 1)
-            levels = np.log1p(sums * (depths.mean() / totals)[:, None])
+            totals = matrix.total(partial(_group_totals, count=len(sums)), groups)
+            levels = np.log1p(sums * (totals.sum() / len(groups) / np.maximum(totals, 1))[:, None])
         else:
             levels = sums / np.bincount(groups)[:, None]
     panels, measured = _panels(stored)
     panel_of = np.empty(len(levels), np.intp)
     panel_of[groups] = panels[inside]
     return np.where(measured[:, genes][panel_of], levels, np.nan)
+
+
+def _group_totals(block: Block, groups: Array, *, count: int) -> Array:
+    return np.bincount(groups, block.as_matrix().sum(axis=1), count)
 
 
 def _panels(stored: Stored) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._genes.markers import Markers
 from .._genes.programmes import doubts
 from .._messages import examples, warn
 from .._model.partitions import best_columns
@@ -59,6 +60,7 @@ class Stored:
         if self._holds_several_fits():
             raise ValueError(f"`{argument}` was concatenated from several fits. {_FIT_TOGETHER}")
         self.params = self.record["params"]
+        self.markers: Markers | None = None  # kept by `markers_of`, which reads all the values
 
     def _holds_several_fits(self) -> bool:
         """`uns_merge` drops what the fits disagree on, or keeps one fit's record for all spots."""

@@ -44,6 +44,8 @@ def onto_pixels(
         return matrix, unit
     if unit == "pixels" and (container is adata or "spatial" in adata.obsm):
         return np.eye(2, 3), unit
+    if container is adata:
+        return None, unit
     points = points_of(container, adata, spatial_key)[spots]
     return elements.onto_pixels(container, elements.frame_of(container, adata, spots, points)), unit
 
@@ -59,7 +61,7 @@ def as_text(values: Any) -> pa.Array:
 def original_barcodes(adata: AnnData, spots: Array, section: str, names: pa.Array) -> pa.Array:
     """The names that the instrument gave these spots, before any joining of sections.
 
-    `names` are all of `obs_names`.
+    `spots` are in ascending order, and `names` are all of `obs_names`.
     """
     instance_key = adata.uns.get("spatialdata_attrs", {}).get("instance_key")
     for name in ["barcode", *(["cell_id"] if instance_key == "cell_id" else [])]:
@@ -67,7 +69,7 @@ def original_barcodes(adata: AnnData, spots: Array, section: str, names: pa.Arra
             values = gather.column(adata, "obs", name, name).iloc[spots]
             if values.notna().all() and values.is_unique:
                 return _without_additions(as_text(values), "")
-    return _without_additions(names.take(spots), section)
+    return _without_additions(names if len(spots) == len(names) else names.take(spots), section)
 
 
 def _without_additions(names: pa.Array, section: str) -> pa.Array:
@@ -83,6 +85,8 @@ def _without_additions(names: pa.Array, section: str) -> pa.Array:
         added = re.sub(r"([!-/:-@\[-`{-~])", r"\\\1", section)
         candidates += [f"^(?P<barcode>.+)[-_:.]{added}$", f"^{added}[-_:.](?P<barcode>.+)$"]
     for pattern in candidates:
+        if pc.extract_regex(some, pattern).null_count:
+            continue
         found = pc.struct_field(pc.extract_regex(names, pattern), "barcode")
         if not found.null_count and pc.count_distinct(found).as_py() == len(names):
             return found

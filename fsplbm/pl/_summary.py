@@ -54,7 +54,21 @@ def summary(
     The axes, if the figure is not shown.
     """
     stored = open_result(adata, key, table_key)
-    record = stored.record
+    axes = draw_summary(adata, stored, annotation, n_markers, image, gene_symbols, library_id)
+    return finish(axes, None, show)
+
+
+def draw_summary(
+    adata: Any,
+    stored: Stored,
+    annotation: str | None = None,
+    n_markers: int | None = None,
+    image: bool | str = True,
+    gene_symbols: str | None = None,
+    library_id: Any = None,
+) -> list[Axes]:
+    """For the export too, whose `stored` has found the markers already."""
+    record, key = stored.record, stored.slots.key
     sections = sections_of(adata, stored, image, library_id)
     shown = sections if library_id is not None else _representative(sections, stored)
     labels = with_markers(stored, n_markers, gene_symbols)
@@ -105,7 +119,7 @@ def summary(
         axes += bottom.draw(lower)
     else:
         lower.text(0.5, 0.5, f"{NO_MODULES}.", ha="center", va="center", color="0.35")
-    return finish(axes, None, show)
+    return axes
 
 
 class _Row:

@@ -89,26 +89,27 @@ class Section:
 
     @cached_property
     def _pixels(self) -> tuple[Array, Array, float]:
-        """Each spot's pixel, the canvas's rows and columns, and a pixel's side."""
+        """Each spot's pixel, the number of spots in each as rows × columns, and a pixel's side."""
         low, high = self._bounds
         side = max(1.5 * self.spacing, (high - low).max() / _MOST_PIXELS)
-        columns, rows = ((self.points - low) / side).astype(np.int32).T
+        columns, rows = (((self.points[:, i] - low[i]) / side).astype(np.intp) for i in (0, 1))
         shape = np.array([rows.max(), columns.max()]) + 1
-        return rows * shape[1] + columns, shape, side
+        pixels = rows * shape[1] + columns
+        return pixels, np.bincount(pixels, minlength=shape.prod()).reshape(shape), side
 
     def _paint(self, ax: Axes, layer: Layer, values: Array, alpha: float) -> None:
         """A pixel shows the mean of its spots' numbers, or the label of one of them."""
-        pixels, shape, side = self._pixels
+        pixels, counts, side = self._pixels
+        shape, sizes = np.array(counts.shape), counts.ravel()
         shown = np.zeros(shape.prod(), float if layer.is_numeric else values.dtype)
         if layer.is_numeric:
-            known = np.isfinite(values)
-            sizes = np.bincount(pixels, known, len(shown))
-            sums = np.bincount(pixels, np.where(known, values, 0), len(shown))
-            shown = sums / np.where(sizes > 0, sizes, np.nan)
+            if not (known := np.isfinite(values)).all():
+                sizes, values = np.bincount(pixels, known, len(shown)), np.where(known, values, 0)
+            shown = np.bincount(pixels, values, len(shown)) / np.where(sizes > 0, sizes, np.nan)
         else:
             shown[pixels] = values
         canvas = layer.rgba(shown).astype(np.float32).reshape(*shape, 4)
-        filled = np.bincount(pixels, minlength=len(shown)).reshape(shape) > 0
+        filled = counts > 0
         canvas[..., 3] *= alpha * filled
         _close_pinholes(canvas, filled)
         low = self._bounds[0]

@@ -14,6 +14,7 @@ import fsplbm
 
 from ..._adata import elements, gather
 from ..._messages import warn
+from ...pl._summary import draw_summary
 from .._sections import as_text, file_stems, onto_pixels
 from . import destination, qupath
 from .h5ad import write_h5ad
@@ -69,7 +70,12 @@ def export(
     destination.check_writable(folder)
     is_bare = adata is not result.adata and "spatial" not in result.adata.obsm
     spatial = result.points if is_bare and result.spatial_key == "spatial" else None
-    destination.put(folder, destination.RESULT, partial(write_h5ad, result.adata, spatial=spatial))
+    in_parallel = result.adata.n_obs > _MANY_SPOTS
+    with ThreadPoolExecutor(1) as helper:
+        if in_parallel:  # HDF5 writes on one core
+            helper.submit(result.work_ahead)
+        write_result = partial(write_h5ad, result.adata, spatial=spatial)
+        destination.put(folder, destination.RESULT, write_result)
 
     notes = [notes] if isinstance(notes, str) else list(notes)
     writers: Writers = {
@@ -80,7 +86,7 @@ def export(
         "summary.png": partial(_write_figure, result),
         **_viewer_files(result),
     }
-    if failures := _write_each(folder, writers, in_parallel=result.adata.n_obs > _MANY_SPOTS):
+    if failures := _write_each(folder, writers, in_parallel=in_parallel):
         cause = next(iter(failures.values()))
         raise PartlyWrittenError(
             f"The result is saved in {folder / destination.RESULT}, but {', '.join(failures)} "
@@ -149,12 +155,12 @@ def _write_figure(result: Result, path: Path) -> None:
     try:
         with plt.ioff():
             if result.points is not None:
-                fsplbm.pl.summary(result.container, **options)
+                draw_summary(result.container, result.stored, gene_symbols=result.gene_symbols)
             elif result.stored.module_names:
                 fsplbm.pl.blocks(result.container, **options)
             else:
                 plt.figure().text(0.5, 0.5, "No coordinates and no modules to draw", ha="center")
-            plt.savefig(path, dpi=150)
+            plt.gcf().savefig(path, dpi=150)  # `plt.savefig` draws it all once more afterwards
     finally:
         for number in set(plt.get_fignums()) - before:
             plt.close(number)
@@ -179,8 +185,9 @@ def _write_groups(result: Result, section: str, id_name: str, name: str, path: P
     spots = result.sections[section]
     barcodes = result.barcodes(section)
     labels = result.domains[spots]
-    known = labels.codes >= 0
-    write_csv(path, {id_name: barcodes.filter(known), name: labels[known]}, verbatim=id_name)
+    if not (known := labels.codes >= 0).all():
+        barcodes, labels = barcodes.filter(known), labels[known]
+    write_csv(path, {id_name: barcodes, name: labels}, verbatim=id_name)
 
 
 def _write_gene_groups(result: Result, path: Path) -> None:

@@ -110,11 +110,11 @@ def _storable_table(table: pd.DataFrame, where: str, changes: list[str]) -> pd.D
 
 def _storable_column(values: pd.Series) -> Any:
     if isinstance(values.dtype, pd.CategoricalDtype):
-        categories = values.cat.categories
-        if categories.dtype.kind in "biuf":
-            return values.array
-        if (names := categories.astype(str).astype(object)).is_unique:
-            return pd.Categorical.from_codes(values.cat.codes, names, values.cat.ordered)
+        labels = pd.Categorical(values)  # given a Series of codes, pandas hashes all spots' names
+        if labels.categories.dtype.kind in "biuf":
+            return labels
+        if (names := labels.categories.astype(str).astype(object)).is_unique:
+            return pd.Categorical.from_codes(labels.codes, names, labels.ordered)
     elif values.dtype.kind in "biufc":
         return values.array
     values = values.astype(object)

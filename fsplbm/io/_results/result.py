@@ -1,5 +1,6 @@
 """What the exported files show of a result, each part worked out once."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -47,6 +48,12 @@ class Result:
     @cached_property
     def table_names(self) -> list[str]:
         return [name for name, each in TABLES.items() if not each.applies or each.applies(self)]
+
+    def work_ahead(self) -> None:
+        """Find the slowest parts. An error is left for the file that needs the part to raise."""
+        for part in ("markers", "regions"):
+            with suppress(Exception):
+                getattr(self, part)
 
     def table(self, name: str) -> pd.DataFrame:
         if name not in self._tables:

@@ -42,6 +42,8 @@ def _column(values: Any, guarded: bool) -> pa.Array:
         values = pd.Categorical(values)
         names = _column(as_text(values.categories.astype(str)), guarded)
         return names.take(pa.array(values.codes, mask=values.codes < 0))
+    if isinstance(values, pd.Series):
+        values = values.values  # Arrow probes a Series for attributes, which hashes its index
     if not isinstance(values, pa.Array):
         values = pa.array(values, from_pandas=True)
     guarded &= values.type in (pa.string(), pa.large_string())

@@ -1,4 +1,5 @@
 import json
+from unittest.mock import Mock
 
 import anndata
 import matplotlib.pyplot as plt
@@ -11,6 +12,7 @@ from support import fit, fitted
 from vendors import BARCODES, POINTS, merscope, visium, xenium
 
 import fsplbm
+from fsplbm._adata import markers
 from fsplbm.io import export, read
 from fsplbm.io._results import destination
 from fsplbm.io._results import export as _export
@@ -121,7 +123,9 @@ def test_what_h5ad_refuses_is_mended_in_the_file_only(tmp_path):
 
 
 @pytest.mark.parametrize("how", ["backed", "lazy", "view"])
-def test_results_on_disk_and_views(tmp_path, how):
+@pytest.mark.parametrize("many", [0, 1000], ids=["threads", "serial"])
+def test_results_on_disk_and_views(tmp_path, monkeypatch, how, many):
+    monkeypatch.setattr(_export, "_MANY_SPOTS", many)
     adata = fitted("tissue")
     adata.write_h5ad(tmp_path / "fit.h5ad")
     adata.write_zarr(tmp_path / "fit.zarr")
@@ -164,6 +168,24 @@ def test_no_modules_spots_left_out_and_no_coordinates(tmp_path):
     export(adata, tmp_path)
     assert "no map" in (tmp_path / "report.html").read_text()
     assert not list(tmp_path.rglob("*.geojson"))
+
+
+def test_threads_write_the_same_files(tmp_path, monkeypatch):
+    adata = fitted("tissue")
+    export(adata, tmp_path / "serial")
+    monkeypatch.setattr(_export, "_MANY_SPOTS", 0)
+    export(adata, tmp_path / "threads")
+    names = files_in(tmp_path / "serial")
+    assert names == files_in(tmp_path / "threads")
+    for name in names - {"result.h5ad", "tables.xlsx"}:  # these hold the time
+        assert len({(tmp_path / how / name).read_bytes() for how in ("serial", "threads")}) == 1
+
+
+def test_markers_are_found_once_for_all_files(tmp_path, monkeypatch, real_figure):
+    adata, counted = fitted("tissue"), Mock(wraps=markers.score_markers)
+    monkeypatch.setattr(markers, "score_markers", counted)
+    export(adata, tmp_path)
+    assert counted.call_count == 1
 
 
 @pytest.mark.parametrize("many", [0, 1000], ids=["threads", "serial"])

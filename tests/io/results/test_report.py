@@ -11,7 +11,7 @@ from PIL import Image
 from support import fit, fitted, small_tissue
 
 import fsplbm
-from fsplbm.io._results.report import maps, write_report
+from fsplbm.io._results.report import levels, maps, write_report
 from fsplbm.io._results.report import page as report_page
 from fsplbm.io._results.result import Result
 
@@ -244,3 +244,11 @@ def test_domains_open_without_coordinates_or_values(show):
     page = show(adata)
     page.click("#legend button >> nth=0")
     assert "need the expression values" in page.inner_text(".domain:visible")
+
+
+def test_spots_share_a_class_only_if_they_do_at_every_stop():
+    """Columns of 2⁶⁴ combinations and more would push the first one out of a single key."""
+    table = np.random.default_rng(0).choice([-1, 2], (50, 100))[np.arange(200) % 50]
+    table[:100, 0], table[100:, 0] = -1, 2
+    expected = pd.factorize(pd.Series(list(map(tuple, table))))[0]
+    np.testing.assert_array_equal(levels._number_rows(list(table.T)), expected)

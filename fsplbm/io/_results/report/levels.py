@@ -17,10 +17,8 @@ _COLOURS = [to_hex(colour) for palette in scanpy_palettes() for colour in palett
 def levels_of(result: Result, spots: Array) -> tuple[list[dict[str, Any]], Array]:
     """The stops, and each spot's class. Spots of one class are together at every stop."""
     current = result.domains.codes[spots].astype(np.intp)
-    path = _stored_path(result)[spots]
-    classes = pd.factorize(current)[0]
-    for column in path.T:
-        classes = pd.factorize(classes * (int(column.max()) + 2) + column + 1)[0]
+    path = _stored_path(result).take(spots, axis=0)
+    classes = _number_rows([current, *np.ascontiguousarray(path.T)])
     sizes = np.bincount(classes)
     example = np.empty(len(sizes), np.intp)
     example[classes] = np.arange(len(classes))
@@ -47,6 +45,21 @@ def levels_of(result: Result, spots: Array) -> tuple[list[dict[str, Any]], Array
             described = _names(_overlap(cut, own, sizes), names)
             stops[count] = _stop(cut, described, before_colours, is_result=False)
     return [stops[count] for count in sorted(stops)], classes
+
+
+def _number_rows(columns: list[Array]) -> Array:
+    """Equal rows get one number. Entries start at −1. As many are hashed at once as fit a key."""
+    keys, n_keys = np.zeros(len(columns[0]), np.int64), 1
+    for column in columns:
+        base = int(column.max()) + 2
+        if n_keys * base >= 2**63:
+            keys, distinct = pd.factorize(keys)
+            n_keys = len(distinct)
+        keys *= base
+        keys += column
+        keys += 1
+        n_keys *= base
+    return pd.factorize(keys)[0]
 
 
 def _stored_path(result: Result) -> Array:

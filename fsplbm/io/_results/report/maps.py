@@ -42,6 +42,16 @@ def pack(values: Array) -> dict[str, Any]:
     return {"width": width, "bytes": base64.b64encode(zlib.compress(planes.tobytes(), 4)).decode()}
 
 
+def _ranks(places: Array) -> tuple[Array, Array]:
+    """Each place's position among the sorted distinct ones, and those."""
+    n_places = int(places.max()) + 1
+    if n_places > 4 * len(places):
+        return pd.factorize(places, sort=True)
+    is_taken = np.zeros(n_places, bool)
+    is_taken[places] = True
+    return (np.cumsum(is_taken) - 1)[places], np.flatnonzero(is_taken)
+
+
 def data_url(image: Image.Image, kind: str) -> str:
     buffer = io.BytesIO()
     image.save(buffer, kind, quality=70)
@@ -73,7 +83,7 @@ class SectionMap:
         corner = self.low - (self.size if merged else step) / 2
         x, y = (((self.points[:, i] - corner[i]) / step).astype(np.int64) for i in (0, 1))
         columns = int(x.max()) + 1
-        mark_of, places = pd.factorize(y * columns + x, sort=True)
+        mark_of, places = _ranks(y * columns + x)
         spots = np.empty(len(places), np.intp)
         spots[mark_of] = self.spots
         described = {
