@@ -62,7 +62,7 @@ RARE_SHARE = 0.02
 # would claim all the spots that resemble its own.
 LABEL_NOISE = 0.2
 # What that regression says counts as this many nats, or the mixture would pull the borders back.
-GUIDE_NATS = 24.0
+GUIDE_NATS = 12.0
 # A given label counts as this many nats of evidence, so that a wrong one can be overruled.
 KNOWN_LABEL = 3.0
 # With labels in this many patches a domain, the fit's own structures count as much as they do.
