@@ -39,7 +39,7 @@ def labelled(adata, labels, every=23):
 @needs(GUIDE_NATS=0.01, FEW_PATCHES=np.inf)
 def labels_hold_a_border_where_the_mixture_would_move_it():
     truth = lattice(40)[:, 0] < 10
-    return ari(domains(quietly(labelled(gradient(), truth), known_key="known")), truth) > 0.77
+    return ari(domains(quietly(labelled(gradient(), truth), known_key="known")), truth) > 0.8
 
 
 @needs(LABEL_NOISE=1e-6, KNOWN_LABEL=1000.0)
