@@ -76,7 +76,8 @@ class Keys:
             library_genes=counted,
             mask=mask,
             mask_by_default=by_default,
-            depth_from_mask=not by_default and bool(1 > mask.sum() / counted.sum() > _EXCLUDING),
+            depth_from_mask=not by_default
+            and bool(counted.sum() > mask.sum() > _EXCLUDING * counted.sum()),
             panels=self.panels(adata, panels),
             suspects=gather.suspects(adata, self.library_key) if spatial else (),
         )

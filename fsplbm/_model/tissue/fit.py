@@ -70,10 +70,12 @@ def _embed(
     bins = Bins.of(spots, batches, bin_size(spots, batches))
     pooling = settings.pooling if found.spatial else 0
     if pooling is None:
-        pooling = pooling_depth(bins.embedding.graph, bins.embedding.values)
         # Pooling fades small structures and not the batches' distortions. Single cells need it.
-        if "knn" not in inputs.space.layout and bins.count == len(values):
-            pooling = max(pooling - round(found.batches.distorted), 0)
+        arrayed = "knn" not in inputs.space.layout and bins.count == len(values)
+        distorted = found.batches.distorted * arrayed
+        slack = tuning.POOLING_SLACK * (1 - distorted)
+        pooling = pooling_depth(bins.embedding.graph, bins.embedding.values, slack)
+        pooling = max(pooling - round(distorted), 0)
     log.info(
         "Components: %d, %s; %.1f spots a bin; pooling depth %d",
         values.shape[1],

@@ -1,7 +1,7 @@
 """The fusion path: too many clusters, fused a pair at a time, and the choice of their number."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -211,6 +211,7 @@ class _Search:
         self.embedding, self.batches, self.settings = embedding, batches, settings
         self.pooled = Sample(embedding.pooled[spots], weights, None, embedding.isotropy)
         self.unpooled = Sample(embedding.bounded[spots], weights, None, embedding.isotropy)
+        self.handful = min(tuning.OUTLIERS, tuning.RARE_SHARE / 2 * len(embedding.values))
         # Each edge runs from one of the sampled spots to one of their neighbours.
         edges = embedding.graph.adjacency[spots]
         self.degrees = np.diff(edges.indptr)
@@ -224,7 +225,9 @@ class _Search:
         own, others = self.unpooled.values, self.around[1]
         cross = own.T @ (self.edges @ others)
         squares = own.T * self.edges.sum(axis=1) @ own + others.T * self.edges.sum(axis=0) @ others
-        self.roughness = (squares - cross - cross.T) / max(2 * self.edge_weights.sum(), 1)
+        rough = (squares - cross - cross.T) / max(2 * self.edge_weights.sum(), 1)
+        sphere = rough.trace() / len(rough) * np.eye(len(rough))
+        self.roughness = rough + embedding.isotropy * (sphere - rough)  # as the covariance is
 
     def path(self, rng: np.random.Generator) -> list[Level]:
         """The partitions into 1, 2, … domains."""
@@ -252,15 +255,19 @@ class _Search:
             return Level(model, pair, costs[pair], self._penalty(unpooled), icl)
         labels = model.classify(self.pooled.values)
         beside = model.classify(self.around[0])
-        discounts = self._discounts(model, labels, beside)
+        discounts = self._discounts(model, unpooled, labels, beside)
         if self.batches is not None and len(model.sizes) > 2:
             discounts *= _unconfounded(model, fit.posterior, self.batches)
         pair = cheapest_pair(fusion_costs(model) * discounts)
         separation = self._shared_separation(unpooled, labels, beside, pair) * discounts[pair]
-        gain = fusion_costs(unpooled, separation)[pair]
+        # A handful of spots are outliers, however far out they lie.
+        share = min(model.sizes[list(pair)].min() / (self.handful + 1e-9), 1)
+        gain = fusion_costs(unpooled, separation)[pair] * share**4
         return Level(model, pair, gain, self._penalty(unpooled), np.nan)
 
-    def _discounts(self, model: Gaussians, labels: Array, beside: Array) -> Array:
+    def _discounts(
+        self, model: Gaussians, unpooled: Gaussians, labels: Array, beside: Array
+    ) -> Array:
         """For each pair, the share of its separation that counts.
 
         Pooling, and spots that straddle a border, put a thin strip between any two domains. Its
@@ -273,13 +280,21 @@ class _Search:
         nearest = (model.separations() + np.diag(np.full(count, np.inf))).argmin(axis=1)
         means, discounts = model.means @ model.root, np.ones((count, count))
         # Deeper pooling draws wider strips.
-        for k in np.flatnonzero(outward * np.sqrt(1 + self.embedding.pooling) > tuning.THIN):
+        thin = outward * np.sqrt(1 + self.embedding.pooling) > tuning.THIN
+        for k in np.flatnonzero(thin | self._has_hollow_centre(unpooled, labels)):
             gaps = means[(contacts[k] > 0) & (np.arange(count) != k)] - means[k]
             if len(gaps) > 1 and (least := np.linalg.norm(gaps, axis=1).min()) > 0:
                 design = np.vstack([gaps.T / least, np.full(len(gaps), _HEAVY)])
                 target = np.r_[np.zeros(gaps.shape[1]), _HEAVY]
                 discounts[k, nearest[k]] = nnls(design, target, maxiter=1000)[1] ** 2
         return np.minimum(discounts, discounts.T)
+
+    def _has_hollow_centre(self, unpooled: Gaussians, labels: Array) -> Array:
+        """For each cluster, whether hardly any of its own spots lie nearest to its mean."""
+        even = replace(unpooled, sizes=np.ones(len(unpooled.sizes)))
+        home = even.classify(self.unpooled.values) == labels
+        count = len(even.sizes)
+        return np.bincount(labels, home, count) < np.bincount(labels, minlength=count) / count
 
     def _shared_separation(
         self, unpooled: Gaussians, labels: Array, beside: Array, pair: Pair

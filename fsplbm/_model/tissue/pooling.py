@@ -12,7 +12,7 @@ _DEEPEST, _DEEPEST_FOR_MANY = 12, 2
 _SPOTS, _PATCHES, _PROBES = 30_000, 20, 4
 
 
-def pooling_depth(graph: Graph, values: Array) -> int:
+def pooling_depth(graph: Graph, values: Array, slack: float) -> int:
     """The most rounds at which Mallows' Cp, the estimated error, is still near its least."""
     # A common seed would tie the probes to simulated positions that were drawn from it.
     rng = np.random.default_rng(list(b"pooling"))
@@ -27,12 +27,13 @@ def pooling_depth(graph: Graph, values: Array) -> int:
     # Random signs estimate the weight that a spot keeps in its own average.
     signs = rng.choice(np.array([-1, 1], np.float32), (len(values), _PROBES))
     pooled, errors = np.hstack([values, signs]), [noise]
-    slack = tuning.POOLING_SLACK * min(1 - noise, 3 * noise)  # clean values need no steadying
+    slack *= min(1 - noise, 3 * noise)  # clean values need no steadying
     while len(errors) <= deepest:
         pooled = graph.pool(pooled, 1)
         own_weight = np.mean(pooled[:, -_PROBES:] * signs)
         error = np.mean((pooled[:, :-_PROBES] - values) ** 2) + noise * (2 * own_weight - 1)
-        if error > min(errors) + slack * (len(errors) > 1):  # the first round must earn its place
+        allowed = slack if len(errors) > 1 else 0  # the first round must earn its place
+        if error > min(errors) + allowed:
             break
         errors.append(error)
     return len(errors) - 1

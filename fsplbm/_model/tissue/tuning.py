@@ -55,6 +55,9 @@ NEAR_TIE = 0.15
 THIN = 0.55
 # In a large section a rare cluster is weighed as in a crop around it, up to this share of spots.
 RARE_SHARE = 0.02
+# A cluster of fewer spots, with the rim that pooling gives it, counts for ever less, unless it is
+# half that share of a small section.
+OUTLIERS = 80
 
 # Steering
 

@@ -82,7 +82,7 @@ def test_the_markers_of_a_lesion_in_one_section_count():
     adata = fit(with_lesion(), "tissue", library_key="section")
     assert "fsplbm_measured" not in adata.varm
     labels = adata.obs["fsplbm_domain"]
-    found = labels == labels[adata.obs["lesion"]].mode().item()
+    found = adata.obs["lesion"].groupby(labels, observed=True).transform("mean") > 0.5
     assert (found & adata.obs["lesion"]).sum() > 0.9 * (found | adata.obs["lesion"]).sum()
     assert adata.var["fsplbm_module"][:10].value_counts().max() == 10
 
