@@ -64,9 +64,7 @@ def _embed(
         values += shifts[batches]
     size = root_mean_square(values)
     values /= size
-    spots = Embedding(
-        values, inputs.graph, 0, found.spatial, found.batches.distorted * tuning.ISOTROPY
-    )
+    spots = Embedding(values, inputs.graph, 0, found.spatial, found.batches.distorted)
     bins = Bins.of(spots, batches, bin_size(spots, batches))
     pooling = settings.pooling if found.spatial else 0
     if pooling is None:

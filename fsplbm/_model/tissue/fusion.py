@@ -183,7 +183,7 @@ def _merges(levels: list[Level]) -> Array:
     return np.array(merges).reshape(-1, 3)
 
 
-def _unconfounded(model: Gaussians, posterior: Array, batches: Array) -> Array:
+def _unconfounded(model: Gaussians, posterior: Array, batches: Array, distorted: float) -> Array:
     """For each pair, the share of its separation that is not what a correction left over.
 
     Batches also distort each domain in a way of its own, which no shift removes. So two clusters
@@ -193,7 +193,7 @@ def _unconfounded(model: Gaussians, posterior: Array, batches: Array) -> Array:
     roots = np.sqrt(tallies / tallies.sum(axis=0))
     squares = squareform(pdist(model.means, "sqeuclidean"))
     third = np.sort(squares, axis=1)[:, 2]
-    distances = squares / (np.minimum.outer(third, third) * tuning.TWINS + 1e-30)
+    distances = squares / (np.minimum.outer(third, third) * tuning.TWINS * (1 + distorted) + 1e-30)
     return np.maximum((roots.T @ roots) ** 2, np.clip(2 * distances - 1, 0, 1))
 
 
@@ -257,7 +257,7 @@ class _Search:
         beside = model.classify(self.around[0])
         discounts = self._discounts(model, unpooled, labels, beside)
         if self.batches is not None and len(model.sizes) > 2:
-            discounts *= _unconfounded(model, fit.posterior, self.batches)
+            discounts *= _unconfounded(model, fit.posterior, self.batches, self.embedding.isotropy)
         pair = cheapest_pair(fusion_costs(model) * discounts)
         separation = self._shared_separation(unpooled, labels, beside, pair) * discounts[pair]
         # A handful of spots are outliers, however far out they lie.

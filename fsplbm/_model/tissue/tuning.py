@@ -113,15 +113,13 @@ BETWEEN_SHARE = 0.1
 # share of its variance.
 DISTORTING = 0.15
 HALVES_SHARE = 0.17
-# Distorted domains share no covariance, so it is this far a sphere.
-ISOTROPY = 0.5
 # Where the jumps between fields of view are this far beyond chance, the error of levelling them
 # would be the strongest pattern, so the components are found within the fields.
 STEEP_SEAMS = 4.0
 # A seam whose jump is this many times the seams' lower quartile, in variance, is a real border.
 BORDER_JUMP = 25.0
 # Clusters that share no corrected batch may be one domain if their squared distance is under this
-# share of that to any other.
+# share of that to any other, or twice that where batches distort the domains.
 TWINS = 0.7
 # A gene's variance in a batch is drawn towards that in all, with this weight. Genes that are off in
 # a batch are then not magnified.

@@ -51,7 +51,8 @@ def nearly_poisson_counts_get_a_flat_logarithm():
 
 @needs(FEWEST_BINS=1)
 def a_shallow_section_keeps_its_resolution():
-    return accuracy(quietly(bands(60, 10, gap=2, depth=25, n_genes=2000))) > 0.9
+    adata = quietly(bands(60, 10, gap=2, depth=25, n_genes=2000))
+    return accuracy(adata) > 0.9 and not adata.uns["fsplbm"]["tissue"]["n_sums"]
 
 
 @needs(BIN_GAIN=1e6)
@@ -221,13 +222,12 @@ def a_gene_that_is_off_in_a_batch_is_not_magnified():
     return np.abs(residuals.dot(np.eye(120, 1))).max() < 4
 
 
-@needs(ISOTROPY=0.0)
-def distorted_domains_get_a_rounder_covariance():
+def test_distorted_domains_get_a_rounder_covariance():
     adata = quietly(patients(), library_key="patient")
     isotropy = adata.uns["fsplbm"]["tissue"]["isotropy"]
     values = (rng().normal(size=(9000, 2)) * [1, 10]).astype(np.float32)
     model = Sample(values, isotropy=isotropy).by_label(np.zeros(9000, int))
-    return np.linalg.cond(model.covariance) < 5
+    assert np.linalg.cond(model.covariance) < 5
 
 
 @needs(BORDER_JUMP=np.inf)
