@@ -115,5 +115,5 @@ def main():
     scores = pd.DataFrame(for_sections(in_batches, names=SOME_SECTIONS)).mean(axis=1)
     table = scores.unstack(sort=False).rename_axis("A section cut into").reset_index()
     publish("batches", table)
-    layers = [(layer, spread) for layer in ("WM", "Layer5") for spread in (0.0, 0.6)]
+    layers = [(layer, spread) for layer in ("WM", "L5") for spread in (0.0, 0.6)]
     publish("cut-out", in_parallel(cut_out, layers))

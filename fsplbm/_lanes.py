@@ -5,6 +5,7 @@ operations to the vector instructions of whatever processor it compiles for. Pos
 elements of a C-contiguous array, and are not checked.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -12,6 +13,8 @@ from numba import types
 from numba.extending import intrinsic, models, register_model
 
 LANES = 8
+# Callers leave out the first argument, which numba supplies.
+_operation: Callable[..., Callable[..., Any]] = intrinsic
 
 
 class _Lanes(types.Type):
@@ -36,7 +39,7 @@ def _is_packed(array: Any) -> bool:
     return isinstance(array, types.Array) and array.layout == "C"
 
 
-@intrinsic
+@_operation
 def load(_: Any, array: Any, position: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, array, *arguments), align=1)
@@ -44,7 +47,7 @@ def load(_: Any, array: Any, position: Any) -> Any:
     return (_Lanes(array.dtype)(array, types.intp), emit) if _is_packed(array) else None
 
 
-@intrinsic
+@_operation
 def zeros(_: Any, like: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return context.get_constant_null(signature.return_type)
@@ -52,7 +55,7 @@ def zeros(_: Any, like: Any) -> Any:
     return _Lanes(like.dtype)(like), emit
 
 
-@intrinsic
+@_operation
 def store(_: Any, array: Any, position: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=1)
@@ -61,7 +64,7 @@ def store(_: Any, array: Any, position: Any, lanes: Any) -> Any:
     return (signature, emit) if _is_packed(array) else None
 
 
-@intrinsic
+@_operation
 def add_scaled(_: Any, total: Any, factor: Any, lanes: Any) -> Any:
     """`total + factor * lanes`, for a number `factor`."""
 

@@ -1,10 +1,11 @@
-"""Results of format 1, as today's model sees them."""
+"""Results of formats 1 and 2, as today's model sees them."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from .._model.result import Result, Tissue
+from .._model.result import Genes, Result, Tissue
 from .._model.tissue.embedding import root_mean_square
 from .._model.tissue.modules import Modules
 
@@ -27,3 +28,10 @@ def from_format_1(result: Result) -> Result:
     )
     patterns = (result.scores * units).astype(np.float32)
     return replace(result, genes=genes, tissue=Tissue(patterns, np.nan, 1.0, 0))
+
+
+def with_evidence(genes: Genes, record: dict[str, Any]) -> Genes:
+    """Format 2 kept the genes' z-scores as their profiles. Format 1 had none."""
+    if genes.evidence is not None or genes.profiles is None or np.isnan(record["tissue"]["slope"]):
+        return genes
+    return replace(genes, evidence=genes.profiles * np.sqrt(record["n_spots"]))

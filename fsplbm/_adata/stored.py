@@ -17,7 +17,7 @@ from .._model.result import NOVEL, Blocks, Genes, Path, Result, Tissue, Tree
 from .._model.tissue import tuning
 from .._types import Array
 from .gather import group_names
-from .migration import from_format_1
+from .migration import from_format_1, with_evidence
 from .naming import Naming
 from .slots import FORMAT_VERSION, Slots, is_result, write_compared, write_names
 
@@ -119,14 +119,14 @@ class Stored:
     @cached_property
     def genes(self) -> Genes:
         modules, *others = np.asarray(self._slot("varm", self.slots.genes)).T
-        genes = Genes(modules.astype(np.intp), *others)
-        return replace(
-            genes,
+        genes = replace(
+            Genes(modules.astype(np.intp), *others),
             rates=self._optional("var", self.slots.rate),
             profiles=self._optional("varm", self.slots.profiles),
             evidence=self._optional("varm", self.slots.evidence),
             measured=self._optional("varm", self.slots.measured),
         )
+        return with_evidence(genes, self.record)
 
     @property
     def blocks(self) -> Blocks:

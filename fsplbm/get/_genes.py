@@ -13,7 +13,6 @@ from .._genes.markers import Markers
 from .._model.contrasts import standardised_means
 from .._model.settings import optional_integer
 from .._model.tissue.grouping import stabilities
-from .._model.tissue.module_path import evidence_of
 
 _SIGNIFICANT = 0.05
 
@@ -140,8 +139,7 @@ def modules(
     names = gather.gene_names(stored.adata, gene_symbols)
     members = [stored.members(module) for module in range(count)]
     stability = np.full(count, np.nan)
-    if genes.profiles is not None and not np.isnan(stored.record["tissue"]["slope"]):
-        z = evidence_of(genes, stored.record["n_spots"])
+    if (z := genes.evidence) is not None:
         stability = stabilities(z[genes.analysed], genes.modules[genes.analysed], count)
     effects = np.nan_to_num(standardised_means(stored.blocks))
     terms = {}

@@ -193,7 +193,8 @@ def _unconfounded(model: Gaussians, posterior: Array, batches: Array, distorted:
     roots = np.sqrt(tallies / tallies.sum(axis=0))
     squares = squareform(pdist(model.means, "sqeuclidean"))
     third = np.sort(squares, axis=1)[:, 2]
-    distances = squares / (np.minimum.outer(third, third) * tuning.TWINS * (1 + distorted) + 1e-30)
+    close = np.interp(distorted, [0, 1], [tuning.TWINS, tuning.DISTORTED_TWINS])
+    distances = squares / (np.minimum.outer(third, third) * close + 1e-30)
     return np.maximum((roots.T @ roots) ** 2, np.clip(2 * distances - 1, 0, 1))
 
 

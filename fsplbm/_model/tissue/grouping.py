@@ -135,8 +135,8 @@ def without_noise_splits(z: Array, labels: Array) -> Array:
         sums, sizes = sums_by_label(z, labels, count), np.bincount(labels)
         axes = unit_rows(sums)
         joint = unit_rows((sums[:, None] + sums).reshape(-1, rank))
-        lines = (axes[:, None] - axes).reshape(-1, rank)
-        lines = unit_rows(lines - joint * (lines * joint).sum(axis=1, keepdims=True))
+        gaps = (axes[:, None] - axes).reshape(-1, rank)
+        lines = unit_rows(gaps - joint * (gaps * joint).sum(axis=1, keepdims=True))
         lines = lines.reshape(count, count, rank)
         squares, n_genes = (lines @ moments * lines).sum(axis=2), sizes[:, None] + sizes
         spreads = (squares + squares.T) / n_genes / (1 + np.sqrt((rank - 1) / n_genes)) ** 2

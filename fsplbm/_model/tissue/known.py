@@ -127,7 +127,7 @@ def _structures(
         posterior[given] = examples
         return posterior, 0.0
 
-    sample = Sample(values, isotropy=tuning.ISOTROPY)
+    sample = Sample(values, isotropy=tuning.STROKE_ISOTROPY)
     covariance = sample.by_label(clusters).covariance
     first = Gaussians(np.ones(count), weights.T @ values[given], covariance)
     return sample.fit(e_step(first)[0], _ITERATIONS, -np.inf, e_step).posterior

@@ -151,7 +151,7 @@ class Sample:
     def e_step(self, model: Gaussians, _: Array | None = None) -> tuple[Array, float]:
         """The posterior without a spatial prior."""
         posterior, normalisers = model.chances(self._columns.T)
-        return posterior, normalisers.astype(np.float64) @ self.weights / self.size
+        return posterior, float(normalisers.astype(np.float64) @ self.weights) / self.size
 
     def fit(
         self, posterior: Array, max_iter: int, tol: float = 1e-3, e_step: EStep | None = None

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._types import Array
 from ..partitions import compact, labels_using_all
-from ..result import NO_MODULE, Genes, Result, Tree
+from ..result import NO_MODULE, Genes, Tree
 from ..settings import Settings
 from . import tuning
 from .grouping import descend, predictive_count, strong_genes, without_noise_splits
@@ -76,21 +76,12 @@ def find_modules(profiles: Profiles, settings: Settings, *, real: bool = True) -
     return ModuleFit(_in_modules(genes, modules, found.rates), Tree(levels, merges))
 
 
-def regrouped(fitted: Result, labels: Array) -> Genes:
+def regrouped(genes: Genes, labels: Array) -> Genes:
     """The genes of a fit in other modules."""
-    genes = fitted.genes
-    assert fitted.tissue is not None and genes.profiles is not None
-    if np.isnan(fitted.tissue.slope):  # format 1 kept no profiles
+    if (z := genes.evidence) is None or genes.profiles is None:
         return _in_modules(genes, Modules.weighed(labels, genes.weights), genes.rates)
-    z = evidence_of(genes, len(fitted.scores))
     found = Membership.of(z, module_chances(z, labels, _traits(genes)), labels)
     return _in_modules(genes, Modules.along(labels, genes.profiles), found.rates)
-
-
-def evidence_of(genes: Genes, n_spots: int) -> Array:
-    """Results of format 2 kept their z-scores as the profiles."""
-    assert genes.profiles is not None
-    return genes.profiles * np.sqrt(n_spots) if genes.evidence is None else genes.evidence
 
 
 def _traits(genes: Genes) -> Array:

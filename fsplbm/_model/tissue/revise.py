@@ -54,7 +54,7 @@ def with_domains(fitted: Result, space: Space, labels: Array, settings: Settings
 
 def with_modules(fitted: Result, inputs: Inputs, labels: Array) -> Result:
     assert fitted.tissue is not None
-    genes = regrouped(fitted, labels)
+    genes = regrouped(fitted.genes, labels)
     result = replace(
         fitted,
         gamma=np.nan,

@@ -72,6 +72,8 @@ KNOWN_LABEL = 3.0
 FEW_PATCHES = 1.5
 # Lying in a label's cluster all along the fusion path counts as this many nats for that label.
 PATH_NATS = 6.0
+# A mixture that grows from strokes knows little of its covariance, so that is this far a sphere.
+STROKE_ISOTROPY = 0.5
 # A cluster holds only the stray end of a label if it has under this share of what it might.
 STRAY_LABELS = 0.3
 # The parts of a domain recur if the two halves of its molecules agree on them with this ARI.
@@ -119,8 +121,9 @@ STEEP_SEAMS = 4.0
 # A seam whose jump is this many times the seams' lower quartile, in variance, is a real border.
 BORDER_JUMP = 25.0
 # Clusters that share no corrected batch may be one domain if their squared distance is under this
-# share of that to any other, or twice that where batches distort the domains.
+# share of that to any other; the second holds where batches distort the domains.
 TWINS = 0.7
+DISTORTED_TWINS = 2.8
 # A gene's variance in a batch is drawn towards that in all, with this weight. Genes that are off in
 # a batch are then not magnified.
 SHARED_VARIANCE = 0.2
