@@ -8,6 +8,7 @@ NAMES = [
     "paper_speed",
     "theory",
     "accuracy",
+    "kidney",
     "robustness",
     "modules",
     "programmes",
@@ -16,12 +17,12 @@ NAMES = [
     "novelty",
     "splitting",
     "cohorts",
+    "patients",
     "designs",
     "comparison",
     "nuisances",
     "gene_tests",
     "enrichment",
-    "peers",
     "speed",
     "scale",
     "files",
@@ -29,12 +30,14 @@ NAMES = [
     "picture",
     "guide",
 ]
+# Other tools' scores are kept in data/, and are measured only on request.
+PEERS = ["peers", "charter"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NAMES + PEERS))
     names = parser.parse_args().names or NAMES
-    if unknown := set(names) - set(NAMES):
+    if unknown := set(names) - {*NAMES, *PEERS}:
         parser.error(f"no such benchmark: {', '.join(unknown)}")
     for name in names:
         import_module(f"benchmarks.{name}").main()

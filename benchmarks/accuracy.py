@@ -5,6 +5,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from . import charter, peers
 from .common import (
     SEEDS,
     agreement,
@@ -18,7 +19,6 @@ from .common import (
     score,
     span,
 )
-from .peers import SCORES
 
 
 def section(name):
@@ -43,8 +43,9 @@ def section(name):
 
 def main():
     table = pd.DataFrame(for_sections(section)).T.infer_objects()
-    banksy = pd.read_csv(SCORES).groupby("section").mean()
+    banksy = pd.read_csv(peers.SCORES).groupby("section").mean()
     table.insert(6, "BANKSY", banksy["refined"])
+    table.insert(7, "CellCharter", pd.read_csv(charter.SCORES, index_col="section")["ari"])
     publish("sections", table)
     rows = {
         "**fsplbm, whole sections, nothing given**": table["ARI"],
@@ -52,5 +53,6 @@ def main():
         "fsplbm, draws, number given": table["Draws, number given"],
         "BANKSY, draws, number given": banksy["plain"],
         "BANKSY with label refinement, draws, number given": banksy["refined"],
+        "CellCharter, one draw, number given": table["CellCharter"],
     }
     publish("accuracy", [{"": name, **by_group(own)} for name, own in rows.items()], digits=3)

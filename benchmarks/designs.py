@@ -26,6 +26,7 @@ DESIGNS = {
     "no memory of where fusion put a domain": {"FAR_DOMAIN": 1e6},
     "thin strips count in full": {"THIN": np.inf},
     "no averaging over near ties": {"NEAR_TIE": 0.0},
+    "surplus domains ranked by gain": {"SURPLUS_SIZE": 1.0},
     "one start": {"n_init": 1},
 }
 STUDIES = {"starmap_visual_cortex": "STARmap V1", "starmap_mpfc_BZ5": "STARmap mPFC"}

@@ -1,7 +1,6 @@
 """The report's size, and the time to export a large result beside the time to fit it."""
 
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -9,12 +8,9 @@ import matplotlib.pyplot as plt
 import fsplbm
 
 from .common import fit, publish, seconds
-from .counts import simulate_counts
+from .scale import DATA
 
-CASES = {
-    "cells": (partial(simulate_counts, n_genes=300, depth=100, layout="cells"), 1_000_000),
-    "bins": (partial(simulate_counts, n_genes=18_000, depth=20), 10_000_000),
-}
+CASES = ["simulated cells", "kidney, 2 µm bins, twice"]
 
 
 def plot(adata, path):
@@ -42,7 +38,9 @@ def measure(adata):
 
 def main():
     rows = []
-    for name, (simulate, n_spots) in CASES.items():
-        measure(simulate(50_000))  # imports and kernels
-        rows.append({"Section": f"{n_spots:,} {name}", **measure(simulate(n_spots))})
+    for name in CASES:
+        measure(DATA[name](0.01))  # imports and kernels
+        for share in (0.1, 1.0):
+            adata = DATA[name](share)
+            rows.append({"Section": name, "Spots": f"{adata.n_obs:,}", **measure(adata)})
     publish("files", rows, digits=1)

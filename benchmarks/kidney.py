@@ -68,6 +68,20 @@ def dealt_out(adata, across=4):
     return AnnData(counts, var=adata.var[[]], obsm={"spatial": points}), commonest
 
 
+def strip(adata, share):
+    """That share of the spots, from one side of the section."""
+    across = adata.obsm["spatial"][:, 0]
+    return adata[across <= np.quantile(across, share)].copy()
+
+
+def tiled(share=1.0):
+    """Two copies side by side of the kidney, or of a strip of it, dealt out to 2 µm bins."""
+    small = dealt_out(strip(load_counts("visium_hd_kidney", "unlabelled"), share))[0]
+    points = small.obsm["spatial"]
+    points = np.vstack([points, points + np.array([np.ptp(points[:, 0]) + 1, 0])])
+    return AnnData(sparse.vstack([small.X] * 2, "csr"), var=small.var, obsm={"spatial": points})
+
+
 def _row(name, adata, inside, back=lambda labels: labels):
     row = {"Bins": name, "Number": f"{adata.n_obs:,}", "Domains": fit(adata)["n_domains"]}
     return row | dict(best_f1(inside, back(adata.obs["fsplbm_domain"].cat.codes.to_numpy())))

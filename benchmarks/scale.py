@@ -15,22 +15,45 @@ import psutil
 
 import fsplbm
 
-from .common import fit, median_seconds, publish, seconds
+from .common import fit, load_counts, median_seconds, publish, seconds
 from .counts import simulate_counts
+from .kidney import strip, tiled
 
 CELLS = partial(simulate_counts, n_genes=300, depth=100, layout="cells")
 BINS = partial(simulate_counts, n_genes=18_000, depth=20)
-SIZES = {"cells": (CELLS, (100_000, 1_000_000)), "bins": (BINS, (1_000_000, 10_000_000))}
+# Each is made at a share of its full size.
+DATA = {
+    "kidney, 8 µm bins": lambda share: strip(load_counts("visium_hd_kidney", "unlabelled"), share),
+    "kidney, 2 µm bins, twice": tiled,
+    "simulated cells": lambda share: CELLS(round(share * 1_000_000)),
+    "simulated bins": lambda share: BINS(round(share * 10_000_000)),
+}
+CLUSTER = "lazy zarr, two worker processes"
 READERS = {
     "in memory": anndata.read_h5ad,
     "backed h5ad": partial(anndata.read_h5ad, backed="r"),
     "lazy zarr": lambda path: anndata.experimental.read_lazy(path.with_suffix(".zarr")),
 }
+READERS[CLUSTER] = READERS["lazy zarr"]
 
 
 def _measure(path, reader):
     fit(CELLS(50_000))  # imports and kernels
     fit(BINS(60_000))
+    if reader != CLUSTER:
+        return _watched_fit(path, reader)
+    from dask.distributed import Client
+
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+        client.run(_import_package)
+        return _watched_fit(path, reader)
+
+
+def _import_package():
+    assert fsplbm.tl
+
+
+def _watched_fit(path, reader):
     adata = READERS[reader](path)
     _release_free_memory()
     process, done = psutil.Process(), threading.Event()
@@ -46,17 +69,17 @@ def _measure(path, reader):
     finally:
         done.set()
     record = adata.uns["fsplbm"]
-    truth, found = (np.asarray(adata.obs[name]) for name in ("true_domain", "fsplbm_domain"))
     row = {"Seconds": elapsed}
     if reader == "in memory":
         thin = np.ones((adata.n_vars, 20), np.float32)
         row["÷ SciPy product"] = elapsed / median_seconds({0: lambda: adata.X @ thin}, 3)[0]
-    return row | {
-        "Extra GB": (max(readings) - readings[0]) / 1e9,
-        "Passes": record["n_passes"],
-        "Domains": record["n_domains"],
-        "ARI": fsplbm.metrics.ari(truth, found),
-    }
+    extra = max(readings) - readings[0]
+    row |= {"Extra GB": extra / 1e9, "Extra bytes a spot": round(extra / adata.n_obs)}
+    row |= {"Passes": record["n_passes"], "Domains": record["n_domains"], "ARI": np.nan}
+    if "true_domain" in adata.obs:
+        labels = (np.asarray(adata.obs[name]) for name in ("true_domain", "fsplbm_domain"))
+        row["ARI"] = fsplbm.metrics.ari(*labels)
+    return row
 
 
 def _release_free_memory():
@@ -80,25 +103,29 @@ def save(adata, path):
 
 
 def growth(path):
-    for kind, (simulate, sizes) in SIZES.items():
-        for size in sizes:
-            adata = simulate(size)
-            row = {"Data": f"{kind} × {adata.n_vars:,} genes", **save(adata, path)}
-            del adata
-            runs = sorted((measure(path) for _ in range(3)), key=lambda run: run["Seconds"])
-            yield row | runs[1]
+    for name, make in DATA.items():
+        for share in (0.1, 1.0):
+            row = {"Data": name, **save(make(share), path)} | measure(path)
+            print(row, flush=True)
+            yield row
 
 
 def streaming(path):
-    adata = simulate_counts(60_000, 18_000, depth=4000)
-    row = save(adata, path)
-    adata.write_zarr(path.with_suffix(".zarr"))
-    del adata
-    for reader in READERS:
-        run = measure(path, reader)
-        yield {"Read as": reader, **row} | {
-            name: run[name] for name in ("Seconds", "Extra GB", "Passes", "ARI")
-        }
+    cases = {
+        (60_000, 4000): READERS,
+        (200_000, 100): [CLUSTER],
+        (2_000_000, 100): [CLUSTER],
+    }
+    for (n_spots, depth), readers in cases.items():
+        adata = simulate_counts(n_spots, 18_000, depth=depth)
+        row = save(adata, path)
+        adata.write_zarr(path.with_suffix(".zarr"))
+        del adata
+        for reader in readers:
+            run = measure(path, reader)
+            yield {"Read as": reader, **row} | {
+                name: run[name] for name in ("Seconds", "Extra GB", "Passes", "ARI")
+            }
 
 
 def main():

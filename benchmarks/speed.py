@@ -1,4 +1,4 @@
-"""Real sections beside the peers, and what a new process waits for."""
+"""Real sections beside the peers, a bare recipe and the last release, and a new process."""
 
 import multiprocessing
 import os
@@ -8,9 +8,13 @@ import tempfile
 from functools import partial
 
 import numpy as np
+import scanpy as sc
+from sklearn.cluster import MiniBatchKMeans
+from sklearn.neighbors import kneighbors_graph
 
 from . import peers
-from .common import ROOT, fit, load_counts, median_seconds, publish, seconds
+from .common import ROOT, fit, load_counts, log_normalise, median_seconds, publish, seconds
+from .kidney import strip
 
 # Each section's folder, and how often the peers are timed on it.
 SECTIONS = {
@@ -26,6 +30,11 @@ READ = (
     "adata = anndata.read_h5ad(os.environ['FSPLBM_DATA'] + '/sections/dlpfc_151673.h5ad');"
 )
 CALL = "import fsplbm; fsplbm.tl.coclust(adata, progress=False)"
+WARM = (
+    f"{READ}{CALL}; import timeit, statistics; print(statistics.median(timeit.repeat("
+    "lambda: fsplbm.tl.coclust(adata, progress=False), number=1, repeat=7)))"
+)
+RELEASE = "8444e1d"  # 0.2.0
 
 
 def _peer(method, counts):
@@ -64,9 +73,43 @@ def beside_peers():
         yield row
 
 
-def _python(code, **environment):
+def _python(code, folder=ROOT, **environment):
+    """The package is imported from `folder`."""
     command = [sys.executable, "-c", code]
-    return subprocess.check_output(command, cwd=ROOT, env=os.environ | environment, text=True)
+    return subprocess.check_output(command, cwd=folder, env=os.environ | environment, text=True)
+
+
+def _bare_recipe(counts):
+    adata = log_normalise(counts)
+    sc.pp.pca(adata, 20, svd_solver="covariance_eigh")
+    graph = kneighbors_graph(adata.obsm["spatial"], 9, include_self=True, n_jobs=-1)
+    MiniBatchKMeans(10, random_state=0).fit(graph.astype(np.float32) @ adata.obsm["X_pca"] / 9)
+
+
+def _beside_release():
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "fsplbm"], cwd=ROOT)
+        subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+        turns = [[float(_python(WARM, own)) for own in (ROOT, folder)] for _ in range(3)]
+    return np.median(turns, axis=0)
+
+
+def yardsticks():
+    visium, xenium = load_counts("dlpfc_151673"), load_counts("xenium_pancreas", "unlabelled")
+    tasks = {"ours": partial(fit, xenium.copy()), "bare": partial(_bare_recipe, xenium)}
+    cases = [
+        ("DLPFC 151673", visium, "fsplbm 0.2.0", _beside_release()),
+        ("Xenium pancreas", xenium, "the bare recipe", median_seconds(tasks, 5).values()),
+    ]
+    for name, counts, yardstick, (ours, theirs) in cases:
+        yield {
+            "Section": name,
+            "Seconds": ours,
+            "A tenth of it, s": median_seconds({0: partial(fit, strip(counts, 0.1))}, 5)[0],
+            "Beside": yardstick,
+            "Its seconds": theirs,
+            "Times as fast": theirs / ours,
+        }
 
 
 def start_up():
@@ -75,7 +118,9 @@ def start_up():
         times = {"The first time ever, which compiles the kernels": seconds(run)}
         tasks = {
             "Afterwards": run,
-            "Of which importing anndata and reading": partial(_python, READ),
+            "Of which importing anndata and squidpy, and reading": partial(
+                _python, READ + "import squidpy"
+            ),
         }
         times |= median_seconds(tasks, 5)
     return [{"A new process, from import to result": k, "Seconds": v} for k, v in times.items()]
@@ -83,4 +128,5 @@ def start_up():
 
 def main():
     publish("start-up", start_up())
+    publish("yardsticks", yardsticks())
     publish("beside-peers", beside_peers())

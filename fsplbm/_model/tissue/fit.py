@@ -44,7 +44,10 @@ def find_domains(residuals: Residuals, inputs: Inputs, settings: Settings) -> Do
     components, corrections, spots, bins = _embed(residuals, inputs, settings)
     inputs.workers.announce("fusion")
     batches = bins.shared(inputs.space.technical_groups) if components.batches.shifted else None
-    path = fuse_domains(bins.embedding, settings, real=components.real, batches=batches)
+    labelled = inputs.known is not None
+    path = fuse_domains(
+        bins.embedding, settings, real=components.real, batches=batches, guided=labelled
+    )
     start = Start.near(path.tree.cut(path.n_domains), bins)
     if inputs.known is not None:
         start = guided(bins, inputs.known, path, settings.n_domains)

@@ -86,9 +86,17 @@ def descend(
 
 
 def fuse_domains(
-    embedding: Embedding, settings: Settings, *, real: bool = True, batches: Array | None = None
+    embedding: Embedding,
+    settings: Settings,
+    *,
+    real: bool = True,
+    batches: Array | None = None,
+    guided: bool = False,
 ) -> DomainPath:
-    """Unless the components are `real`, one domain is chosen. `batches` were corrected."""
+    """Unless the components are `real`, one domain is chosen. `batches` were corrected.
+
+    A fit that is `guided` by labels may need the cuts through gradients, so its path keeps them.
+    """
     rng, pooled = np.random.default_rng(settings.random_state), embedding.pooled
     chances = _inclusion_chances(pooled, rng)
 
@@ -109,7 +117,11 @@ def fuse_domains(
     else:
         count = _best_count(gains, penalties, tuning.NEAR_TIE) if real else 1
     chosen = settings.n_domains or count
-    levels = _most_typical(paths, chosen, pooled[:: len(pooled) // _SAMPLED + 1])
+    surplus = count > 1 and embedding.spatial and settings.selection == "fusion" and not guided
+    typical = min(chosen, count) if surplus else chosen
+    levels = _most_typical(paths, typical, pooled[:: len(pooled) // _SAMPLED + 1])
+    if surplus:
+        levels = _with_distinct_surplus(levels, count)
     gamma = settings.gamma
     if gamma is None:
         gamma = _gamma(gains, count) if real and chosen == count else np.nan
@@ -157,6 +169,32 @@ def _most_typical(paths: list[list[Level]], count: int, values: Array) -> list[L
     labels = [path[count - 1].model.classify(values) for path in paths]
     pairs = np.array([[(np.bincount(a * count + b) ** 2).sum() for a in labels] for b in labels])
     return paths[int((len(paths) * np.diag(pairs) - 2 * pairs.sum(axis=1)).argmin())]
+
+
+def _with_distinct_surplus(levels: list[Level], count: int) -> list[Level]:
+    """Above `count`, each level adds the cluster of the path that its domains explain worst.
+
+    Fusion would spend surplus domains on halving the largest gradients, which gains most.
+    """
+    finer, levels = levels[count:], levels[:count]
+    if not finer:
+        return levels
+    means = np.vstack([level.model.means for level in finer])
+    sizes = np.concatenate([level.model.sizes for level in finer])
+    for level in finer:
+        model = levels[-1].model
+        distances = model.distances(means.astype(np.float32))
+        best = (distances.min(axis=1) * sizes**tuning.SURPLUS_SIZE).argmax()
+        parent = int(distances[best].argmin())
+        size = min(sizes[best], model.sizes[parent] / 2)
+        grown = Gaussians(
+            np.r_[model.sizes, size], np.vstack([model.means, means[best]]), model.covariance
+        )
+        grown.sizes[parent] -= size
+        grown.means[parent] += (model.means[parent] - means[best]) * size / grown.sizes[parent]
+        pair = parent, len(levels)
+        levels.append(replace(level, model=grown, pair=pair, gain=fusion_costs(grown)[pair]))
+    return levels
 
 
 def _labels(levels: list[Level], values: Array, workers: Workers) -> Array:

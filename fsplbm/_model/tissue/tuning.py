@@ -58,6 +58,8 @@ RARE_SHARE = 0.02
 # A cluster of fewer spots, with the rim that pooling gives it, counts for ever less, unless it is
 # half that share of a small section.
 OUTLIERS = 80
+# Domains beyond the chosen number are ranked by squared distance times this power of their size.
+SURPLUS_SIZE = 0.5
 
 # Steering
 
