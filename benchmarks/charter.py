@@ -41,6 +41,8 @@ def main():
     """Add the sections that the file lacks, so that an interrupted run goes on."""
     rows = pd.read_csv(SCORES).to_dict("records") if SCORES.exists() else []
     for name in (name for name in SECTIONS if name not in {row["section"] for row in rows}):
+        if name.startswith("slideseq"):  # these would take hours without a GPU
+            continue
         counts, start = draw(load_counts(name), 0), time.process_time()
         with silence():
             score = ari(counts.obs["annotation"].to_numpy(), domains(counts, n_annotated(counts)))

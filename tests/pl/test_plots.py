@@ -28,7 +28,11 @@ def enriched(result):
 def test_each_plot_returns_axes_or_shows(enriched, name, monkeypatch):
     shown = []
     monkeypatch.setattr(plt, "show", lambda: shown.append(True))
-    arguments = (enriched, "sample") if name == "proportions" else (enriched,)
+    arguments = (enriched, "sample") if name in ("proportions", "spread") else (enriched,)
+    if name == "volcano":
+        enriched.layers["counts"] = np.random.default_rng(0).poisson(5, enriched.shape)
+        with warnings.catch_warnings(action="ignore"):
+            fsplbm.tl.compare_genes(enriched, "condition", sample_key="sample", layer="counts")
     axes = np.ravel(getattr(pl, name)(*arguments, show=False))
     figure = axes[0].figure.figure
     figure.canvas.draw()

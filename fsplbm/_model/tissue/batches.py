@@ -23,6 +23,7 @@ from . import tuning
 from .mixture import Gaussians, Sample
 
 _LANDMARKS, _SPOTS, _REFINED = 12, 2000, 4
+_BROAD = 4  # clusters, too few for any to be one batch's alone
 # Nats a spot for each unit of distance from no shift. This only decides between matches of like
 # quality, as for a batch that holds one domain.
 _TIE_BREAK = 0.02
@@ -148,14 +149,26 @@ def batch_shifts(values: Array, space: Space, evidence: Evidence, seed: int) -> 
     shifts = seams.shifts(values)
     if evidence.shifted and seams.islands.any():
         values = values + shifts[seams.batches] if seams.exist else values
-        moves = -evidence.distorted * batch_means(values, seams.islands)
+        moves, rng = np.zeros((seams.islands.max() + 1, 1)), np.random.default_rng(seed)
+        if evidence.distorted:
+            moves = moves + evidence.distorted * _centring(values, seams.islands, rng)
         if share := evidence.shifted - evidence.distorted:
-            pooled, rng = space.graph.pool(values, 2), np.random.default_rng(seed)
-            moves += share * _matched(pooled, seams.islands, rng)
+            moves = moves + share * _matched(space.graph.pool(values, 2), seams.islands, rng)
         owners = np.zeros(len(shifts), np.intp)
         owners[seams.batches] = seams.islands
         shifts += moves[owners]
     return shifts
+
+
+def _centring(values: Array, batches: Array, rng: np.random.Generator) -> Array:
+    """The shifts that centre each batch, but for its mix of a few broad clusters."""
+    some = np.concatenate([spots[:: -(-len(spots) // _SPOTS)] for spots in members_of(batches)])
+    means = batch_means(values, batches).astype(np.float32)
+    own = values[some] - means[batches[some]]
+    labels = kmeans(own, min(_BROAD, len(own)), rng)
+    # A mix can be told from a shift only as far as the clusters are distinct.
+    distinct = batch_means(own, labels)[labels].var(axis=0).sum() / (own.var(axis=0).sum() + 1e-30)
+    return distinct * _shifts_given_domains(own, batches[some], labels) - means
 
 
 def _matched(pooled: Array, batches: Array, rng: np.random.Generator) -> Array:

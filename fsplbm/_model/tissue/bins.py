@@ -32,7 +32,8 @@ class Bins:
             return cls(spots, np.arange(len(groups), dtype=np.int32))
         means = group_means(spots.values, groups)
         means /= root_mean_square(means)
-        return cls(replace(spots, values=means, graph=contracted(spots.graph, groups)), groups)
+        graph, size = contracted(spots.graph, groups), spots.bin_size * len(groups) / len(means)
+        return cls(replace(spots, values=means, graph=graph, bin_size=size), groups)
 
     @property
     def count(self) -> int:

@@ -21,6 +21,7 @@ class Embedding:
     pooling: int
     spatial: bool
     isotropy: float = 0.0  # how far batches distort the domains, so that no covariance holds
+    bin_size: float = 1.0  # the mean number of spots that a row stands for
 
     @cached_property
     def bounded(self) -> Array:

@@ -107,7 +107,7 @@ def fuse_domains(
 
     workers = embedding.graph.workers
     paths = list(workers.map(one_path, rng.spawn(settings.n_init)))
-    gains, penalties, icl = np.mean(
+    gains, penalties, icl = np.median(
         [[(own.gain, own.penalty, own.icl) for own in path] for path in paths], axis=0
     ).T
     if not embedding.spatial:  # no neighbours vouch for a split, so the ICL must
@@ -250,7 +250,8 @@ class _Search:
         self.embedding, self.batches, self.settings = embedding, batches, settings
         self.pooled = Sample(embedding.pooled[spots], weights, None, embedding.isotropy)
         self.unpooled = Sample(embedding.bounded[spots], weights, None, embedding.isotropy)
-        self.handful = min(tuning.OUTLIERS, tuning.RARE_SHARE / 2 * len(embedding.values))
+        outliers = tuning.OUTLIERS / np.sqrt(embedding.bin_size)  # most of them are the rim
+        self.handful = min(outliers, tuning.RARE_SHARE / 2 * len(embedding.values))
         # Each edge runs from one of the sampled spots to one of their neighbours.
         edges = embedding.graph.adjacency[spots]
         self.degrees = np.diff(edges.indptr)

@@ -65,7 +65,7 @@ def a_stroke_that_slips_over_a_border_claims_no_second_domain():
     return n_domains(quietly(adata, known_key="known", find_others=True)) == 4
 
 
-@needs(PATH_NATS=0.0)
+@needs(PATH_NATS=0.0, STROKE_ISOTROPY=1.0)
 def a_stroke_stands_for_its_band_along_a_trend():
     x, y = lattice(40).T.astype(int)
     adata = drawn(np.column_stack([0.35 * np.eye(4)[x // 10], y / 40, 0 * y]), x // 10)

@@ -155,11 +155,11 @@ def a_small_distant_pair_costs_less_than_under_the_shared_covariance():
     return costs[2, 3] < 1.6 * costs[0, 1]
 
 
-def with_speck(radius, side=150):
+def with_speck(radius, side, height):
     points = lattice(side)
     truth = points[:, 0].astype(int) * 3 // side
     truth[np.linalg.norm(points - 0.48 * side, axis=1) < radius] = 3
-    return drawn(np.diag([0.5, 0.5, 0.5, 1.2, 0])[truth], truth, 600, 600)
+    return drawn(np.diag([0.5, 0.5, 0.5, height, 0])[truth], truth, 600, 600)
 
 
 @needs(RARE_SHARE=0.0)
@@ -175,7 +175,7 @@ def test_a_small_distinct_domain_is_found():
 
 @needs(OUTLIERS=0)
 def a_few_outliers_are_no_domain():
-    return n_domains(quietly(with_speck(2.1))) == 3
+    return n_domains(quietly(with_speck(2.9, 100, 2))) == 3
 
 
 def evidence(outside=0.0, between=3.0, halves=3.0, side=24):
