@@ -72,13 +72,18 @@ def in_fields(adata, spread=0.0, across=4):
     return rescaled(adata, "fov", spread)
 
 
-def patients(count=3, spread=0.6):
-    """Sections with many small patches of three domains, whose genes each patient rescales."""
+def patients(count=3, spread=0.6, own=0.0):
+    """Sections with many small patches of three domains, whose genes each patient rescales.
+
+    In the first domain, each patient raises a module of their `own` by that much.
+    """
     points, sections = lattice(36), []
     for seed in range(count):
         centres = np.random.default_rng(seed).uniform(0, 36, (45, 2))
         truth = KDTree(centres).query(points)[1] % 3
-        sections.append(drawn(0.8 * np.eye(5)[truth], truth, 1000, 200, seed))
+        activity = 0.8 * np.eye(5)[truth]
+        activity[truth == 0, 2 + seed % 3] += own
+        sections.append(drawn(activity, truth, 1000, 200, seed))
     return rescaled(concat(sections, label="patient", index_unique="-"), "patient", spread)
 
 

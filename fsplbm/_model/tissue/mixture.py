@@ -142,7 +142,8 @@ class Sample:
         sizes, width = sizes + 1e-6, sums.shape[1]
         means = sums / sizes[:, None]
         covariance = self.second_moment - means.T @ sums / self.size
-        prior = 1 - (1 - self._isotropy) * self.size / (self.size + tuning.PRIOR_SPOTS)
+        size = min(self.size, tuning.MOST_WITNESSES)
+        prior = 1 - (1 - self._isotropy) * size / (size + tuning.PRIOR_SPOTS)
         sphere = prior * max(covariance.trace(), 0) + 1e-5 * self.second_moment.trace() + 1e-20
         covariance *= 1 - prior
         covariance.flat[:: width + 1] += sphere / width

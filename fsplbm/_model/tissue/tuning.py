@@ -30,8 +30,10 @@ POOLING_SLACK = 0.03
 
 # The covariance is drawn towards a sphere with the weight of this many spots.
 PRIOR_SPOTS = 400
+# Against that, the data count as at most this many: real domains do not share one covariance.
+MOST_WITNESSES = 3500
 # The prior chance, when borders are drawn, of a domain that fusion put nowhere near a spot.
-FAR_DOMAIN = 0.05
+FAR_DOMAIN = 0.003
 # β stops where unanimous neighbours outvote this many nats of a spot's own evidence.
 STRONGEST_VOTE = 12.0
 
@@ -42,7 +44,7 @@ STRONGEST_VOTE = 12.0
 OWN_COVARIANCE = 0.2
 # Halving a smooth trend that holds a share ρ of the variance gains up to ρ / π nats a spot or so.
 # A split must gain this times ρ^1.5, which gives it the benefit of the doubt if trends are weak.
-TREND_GAIN = 0.5
+TREND_GAIN = 0.47
 # ρ is the mean over this many of the smoothest directions, as the smoothest alone is erratic.
 TREND_DIRECTIONS = 3
 # What any domain must add, in nats a spot, so that more spots do not buy more domains.
@@ -125,7 +127,7 @@ BORDER_JUMP = 25.0
 # Clusters that share no corrected batch may be one domain if their squared distance is under this
 # share of that to any other; the second holds where batches distort the domains.
 TWINS = 0.7
-DISTORTED_TWINS = 2.8
+DISTORTED_TWINS = 2.4
 # A gene's variance in a batch is drawn towards that in all, with this weight. Genes that are off in
 # a batch are then not magnified.
 SHARED_VARIANCE = 0.2

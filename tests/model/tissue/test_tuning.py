@@ -21,11 +21,16 @@ from tissues import (
 import fsplbm
 from benchmarks import forms
 from fsplbm._graph.groups import parts_along
+from fsplbm._model.settings import Settings
 from fsplbm._model.tissue import batches, fusion, tuning
+from fsplbm._model.tissue.bins import Bins
+from fsplbm._model.tissue.embedding import Embedding
 from fsplbm._model.tissue.mixture import Gaussians, Sample
 from fsplbm._model.tissue.residuals import Residuals
+from fsplbm._model.tissue.smoothing import Start, smooth
 
 CHECKS = []
+DEFAULTS = {n: own.default for n, own in inspect.signature(fsplbm.tl.coclust).parameters.items()}
 
 
 def needs(**switched_off):
@@ -90,6 +95,12 @@ def a_covariance_from_few_spots_is_well_conditioned():
     return np.linalg.cond(Sample(values).by_label(np.arange(25) % 2).covariance) < 10
 
 
+@needs(MOST_WITNESSES=np.inf)
+def many_spots_do_not_make_a_flat_direction_decisive():
+    values = (rng().normal(size=(90_000, 2)) * [1, 0.01]).astype(np.float32)
+    return np.linalg.cond(Sample(values).by_label(np.zeros(90_000, int)).covariance) < 30
+
+
 @needs(STRONGEST_VOTE=1e6)
 def lone_cells_of_another_type_stay_in_their_domain():
     truth = lattice(40)[:, 0].astype(int) // 10
@@ -97,9 +108,19 @@ def lone_cells_of_another_type_stay_in_their_domain():
     return accuracy(quietly(drawn(1.5 * np.eye(4)[types], truth), 4)) > 0.98
 
 
+def test_domains_do_not_slide_into_cell_types():
+    assert accuracy(quietly(mixed_cells(0.65), 4)) > 0.75
+
+
 @needs(FAR_DOMAIN=1e6)
-def domains_do_not_slide_into_cell_types():
-    return accuracy(quietly(mixed_cells(0.65), 4)) > 0.75
+def a_faint_strip_that_fusion_found_is_not_worn_away():
+    truth = (lattice(60)[:, 0] % 20 < 4).astype(int)
+    values = (rng().normal(size=(3600, 2)) + 0.3 * truth[:, None]).astype(np.float32)
+    spots = Embedding(values, graph_of(lattice(60)), 2, True)
+    bins = Bins.of(spots, np.zeros(3600, int), 1)
+    settings = Settings.checked(DEFAULTS | {"beta": 0.8})
+    posterior = smooth(spots, bins, Start.near(truth, bins), settings)[0].posterior
+    return posterior[truth == 1, 1].mean() > 0.8
 
 
 def gradient(side=40, strength=1.0):
@@ -178,6 +199,14 @@ def a_few_outliers_are_no_domain():
     return n_domains(quietly(with_speck(2.9, 100, 2))) == 3
 
 
+@needs(SURPLUS_SIZE=2.0)
+def a_surplus_domain_goes_to_a_speck_and_not_to_half_of_a_slope():
+    x, y = lattice(40).T
+    truth = np.where(np.hypot(x - 8, y - 8) < 1.5, 2, x >= 20)
+    activity = np.column_stack([np.diag([1, 1, 0.5])[truth], (x >= 20) * y / 150, 0 * y])
+    return accuracy(quietly(drawn(activity, truth), 3)) > 0.99
+
+
 def evidence(outside=0.0, between=3.0, halves=3.0, side=24):
     """For two sections whose mean genes, components and halves differ by these amounts."""
     points, sections = np.tile(lattice(side), (2, 1)), np.arange(2 * side**2) // side**2
@@ -239,6 +268,11 @@ def borders_along_seams_are_not_levelled():
 def a_domain_is_not_split_by_slide():
     adata, options = forms.cores(counts(), rng(), slide_effect=0.7)
     return n_domains(quietly(adata, **options)) == 4
+
+
+@needs(DISTORTED_TWINS=1e-9)
+def what_each_patient_adds_to_a_domain_does_not_split_it():
+    return n_domains(quietly(patients(own=0.25), library_key="patient")) == 3
 
 
 @needs(STEEP_SEAMS=np.inf)
