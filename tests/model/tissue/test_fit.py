@@ -86,12 +86,12 @@ def test_shuffled_coordinates_give_a_speckled_map():
     assert abs(fsplbm.metrics.morans_i(adata.obs["fsplbm_domain"], graph)) < 0.05
 
 
-def test_stripes_one_spot_wide_are_not_pooled():
+def test_stripes_one_spot_wide_are_found():
     truth = np.minimum(lattice(30)[:, 0].astype(int) % 6, 2)
     adata = drawn(np.eye(3)[truth], truth, n_genes=500)
     adata.X = np.random.default_rng(0).normal(3.0 * (truth[:, None] == np.arange(500) % 3), 5)
-    assert accuracy(fit(adata, "tissue", 3)) > 0.95
-    assert adata.uns["fsplbm"]["pooling"] == 0
+    assert accuracy(fit(adata, "tissue")) > 0.99
+    assert n_domains(adata) == 3
 
 
 def test_pooling_and_fusion_find_faint_domains():
