@@ -123,8 +123,10 @@ def test_errors_grow_when_a_domain_is_uneven():
     errors = []
     for trend in (0, 0.3):
         activity = np.eye(4)[truth] + trend * np.outer(points[:, 1] / 40, [0, 0, 1, -1])
-        blocks = fsplbm.get.blocks(fit(drawn(activity), "tissue", 2, 4))
-        errors.append((blocks["std_error"] / np.sqrt(blocks["variance"] / 800)).max())
+        tables = [fsplbm.get.blocks(fit(drawn(activity, seed=s), "tissue", 2, 4)) for s in range(5)]
+        errors.append(
+            np.mean([(t["std_error"] / (t["variance"] / 800) ** 0.5).max() for t in tables])
+        )
     assert errors[0] < 3 < 5 < errors[1]
 
 
