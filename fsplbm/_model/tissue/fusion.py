@@ -296,9 +296,11 @@ class _Search:
         labels = model.classify(self.pooled.values)
         beside = model.classify(self.around[0])
         discounts = self._discounts(model, unpooled, labels, beside)
+        distorted, unconfounded = self.embedding.isotropy, np.ones_like(discounts)
         if self.batches is not None and len(model.sizes) > 2:
-            discounts *= _unconfounded(model, fit.posterior, self.batches, self.embedding.isotropy)
-        pair = cheapest_pair(fusion_costs(model) * discounts)
+            unconfounded = _unconfounded(model, fit.posterior, self.batches, distorted)
+        pair = cheapest_pair(fusion_costs(model) * discounts * unconfounded)
+        discounts *= unconfounded ** (1 - distorted)  # the rest is measured within batches
         separation = self._shared_separation(unpooled, labels, beside, pair) * discounts[pair]
         # A handful of spots are outliers, however far out they lie.
         share = min(model.sizes[list(pair)].min() / (self.handful + 1e-9), 1)
@@ -350,10 +352,14 @@ class _Search:
             v @ slopes.astype(np.float32) for v in (self.unpooled.values, self.around[1])
         )
         means = np.array([first @ own, second @ own]) / sizes
-        centre = sizes @ means / sizes.sum()
-        inside, near = (first + second) > 0, (beside == pair[0]) | (beside == pair[1])
-        shared = (inside * (own - centre)) @ (self.edges @ (near * (others - centre)))
-        shared *= sizes.sum() ** 2 / sizes.prod() / max(inside @ (self.edges @ near), 1)
+        centre, both = sizes @ means / sizes.sum(), first + second
+        if self.batches is not None:  # neighbours also share their batch's distortion
+            sums, totals = (np.bincount(self.batches, v) for v in (both * (own - centre), both))
+            centre += self.embedding.isotropy * (sums / (totals + 1e-9))[self.batches]
+        inside, near = both > 0, (beside == pair[0]) | (beside == pair[1])
+        degrees = self.edges @ near
+        shared = (inside * (own - centre)) @ (self.edges @ (near * others) - degrees * centre)
+        shared *= sizes.sum() ** 2 / sizes.prod() / max(inside @ degrees, 1)
         return float(np.clip(shared, 0, (means[0] - means[1]) ** 2))
 
     def _penalty(self, unpooled: Gaussians) -> float:

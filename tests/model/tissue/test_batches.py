@@ -27,6 +27,11 @@ def test_patients_who_rescale_genes_share_domains(batch_key):
     assert corrections(adata).min() > 0
 
 
+@pytest.mark.parametrize("own", [0, 0.8])
+def test_what_each_patient_adds_to_a_domain_does_not_split_it(own):
+    assert n_domains(quietly(patients(2, own=own), library_key="patient")) == 3
+
+
 def test_the_correction_is_the_same_on_dask_input():
     array = pytest.importorskip("dask.array")
     adata, lazy = fit(patients(), "tissue", library_key="patient"), patients()

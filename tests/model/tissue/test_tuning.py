@@ -120,7 +120,7 @@ def a_faint_strip_that_fusion_found_is_not_worn_away():
     bins = Bins.of(spots, np.zeros(3600, int), 1)
     settings = Settings.checked(DEFAULTS | {"beta": 0.8})
     posterior = smooth(spots, bins, Start.near(truth, bins), settings)[0].posterior
-    return posterior[truth == 1, 1].mean() > 0.8
+    return posterior[truth == 1, 1].mean() > 0.9
 
 
 def gradient(side=40, strength=1.0):
@@ -271,8 +271,11 @@ def a_domain_is_not_split_by_slide():
 
 
 @needs(DISTORTED_TWINS=1e-9)
-def what_each_patient_adds_to_a_domain_does_not_split_it():
-    return n_domains(quietly(patients(own=0.25), library_key="patient")) == 3
+def patients_near_twins_are_fused_first():
+    model = Gaussians(np.ones(3), np.array([[0, 0], [1.0, 0], [0, 1.05]]), np.eye(2))
+    posterior, patient = np.eye(3)[[0, 1, 2, 2]], np.array([0, 1, 0, 1])
+    shares = [fusion._unconfounded(model, posterior, patient, own)[0, 1] for own in (0, 1)]
+    return shares == [1, 0]
 
 
 @needs(STEEP_SEAMS=np.inf)
