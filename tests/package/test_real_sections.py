@@ -87,11 +87,15 @@ def test_confidence_is_lower_where_labels_are_wrong(pair):
 
 
 def test_two_sections_together_and_predicted(pair):
-    both = fit(anndata.concat(pair, index_unique="-"), "tissue", 7, library_key="sample")
-    for section, other in (pair, pair[::-1]):
-        own = both[both.obs["sample"] == section.obs["sample"].iloc[0]]
-        assert score(own) > score(section) - 0.03
-        assert score(fsplbm.tl.predict(section, other, copy=True)) > score(section) - 0.07
+    both, losses = anndata.concat(pair, index_unique="-"), []
+    for seed in range(3):
+        fit(both, "tissue", 7, library_key="sample", random_state=seed)
+        alone = [fit(section.copy(), "tissue", 7, random_state=seed) for section in pair]
+        for section, other in (alone, alone[::-1]):
+            joint = both[both.obs["sample"] == section.obs["sample"].iloc[0]]
+            predicted = fsplbm.tl.predict(section, other, copy=True)
+            losses.append([score(section) - score(joint), score(section) - score(predicted)])
+    assert (np.reshape(losses, (3, 2, 2)).mean(axis=0) < [0.03, 0.07]).all()
 
 
 def test_the_papers_recipe_runs_and_is_drawn(real_data):
