@@ -20,6 +20,7 @@ from .bins import summed
 from .residuals import Residuals, log_slope
 
 _ITERATIONS = 4
+_FEW = 4  # components; with more, a second search is not worth its time
 _FOLDS, _HELD_OUT_WANTED = 5, 600
 _FEWEST_INVOLVED = 20  # a component on fewer spots is a few outliers
 
@@ -87,6 +88,7 @@ class _Search:
         residuals.keep_in_memory()
         self.start = residuals.dot(noise * np.sqrt(self.prior / self.prior.max())[:, None])
         self.fields: Array | None = None
+        self.average = spatial_lag
         # Components that nothing has corrected show the jumps best.
         if (
             self.seams.exist
@@ -101,7 +103,7 @@ class _Search:
 
     def lagged(self, values: Array, shifted: float, training: Array | float = 1.0) -> Array:
         """CWC times `values`, where C takes the batches' shifts out."""
-        lag = spatial_lag(self.graph, self.corrected(values, shifted) * training)
+        lag = self.average(self.graph, self.corrected(values, shifted) * training)
         return self.corrected(lag * training, shifted)
 
     def iterate(
@@ -137,6 +139,13 @@ class _Search:
 
     def spatial(self, within_islands: bool) -> Components | None:
         rank, values, profiles = self.cross_validate(float(within_islands))
+        if rank < _FEW:  # a wider W blurs fine structure, but shows faint, broad patterns
+            self.average = surroundings
+            wider = self.cross_validate(float(within_islands))
+            if wider[0] > rank:
+                rank, values, profiles = wider
+            else:
+                self.average = spatial_lag
         if not rank:
             return None
         evidence = Evidence()
