@@ -107,9 +107,10 @@ def fuse_domains(
 
     workers = embedding.graph.workers
     paths = list(workers.map(one_path, rng.spawn(settings.n_init)))
-    gains, penalties, icl = np.median(
-        [[(own.gain, own.penalty, own.icl) for own in path] for path in paths], axis=0
-    ).T
+    scores = np.array([[(own.gain, own.penalty, own.icl) for own in path] for path in paths])
+    _, penalties, icl = scores.mean(axis=0).T
+    # One start's freak gain must not buy a domain.
+    gains = np.minimum(scores[..., 0], np.median(scores[..., 0], axis=0) + penalties).mean(axis=0)
     if not embedding.spatial:  # no neighbours vouch for a split, so the ICL must
         gains[1:] = np.diff(icl)
     if settings.gamma is not None:
