@@ -49,6 +49,10 @@ class Workers:
         while running:
             yield _first_result(running, function)
 
+    def for_size(self, n_rows: int) -> "Workers":
+        """For tasks of many small steps: on few rows, threads would only queue for the GIL."""
+        return self if n_rows > _ROWS_PER_TASK else Workers()
+
     def over_rows(self, n_rows: int, function: Callable[[slice], T]) -> list[T]:
         """Apply `function` to consecutive ranges of rows."""
         return list(self.map(function, even_slices(n_rows, -(-n_rows // _ROWS_PER_TASK))))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import parallel_config
 from scipy import sparse
 from scipy.spatial import KDTree
 
@@ -19,6 +20,7 @@ from .groups import members_of
 from .layout import find_layout, flatten, from_visium_indices
 
 KINDS = ("auto", "hexagonal", "square", "knn")
+_MANY = 20_000
 # squidpy swaps the process's warning filters as it builds, which threads must not interleave.
 _squidpy_lock = threading.Lock()
 
@@ -29,7 +31,10 @@ def build_adjacency(
     """The neighbour graph within each section, and the kinds of layout that were used."""
     points = as_points(coordinates, len(sections))
     members = members_of(sections)
-    parts = [_connect(points[spots], kind, n_neighbors) for spots in members]
+    parts = []
+    for spots in members:  # squidpy's search takes its number of threads from joblib
+        with parallel_config("threading", n_jobs=workers.n_threads if len(spots) > _MANY else 1):
+            parts.append(_connect(points[spots], kind, n_neighbors))
     adjacency = parts[0][0]
     if len(parts) > 1:
         stacked = sparse.block_diag([part for part, _ in parts], format="csr")

@@ -106,7 +106,7 @@ def fuse_domains(
         return _Search(embedding, spots, 1 / chances[spots], own, settings).path(rng)
 
     workers = embedding.graph.workers
-    paths = list(workers.map(one_path, rng.spawn(settings.n_init)))
+    paths = list(workers.for_size(len(pooled)).map(one_path, rng.spawn(settings.n_init)))
     scores = np.array([[(own.gain, own.penalty, own.icl) for own in path] for path in paths])
     _, penalties, icl = scores.mean(axis=0).T
     # One start's freak gain must not buy a domain.

@@ -64,7 +64,9 @@ def find_modules(profiles: Profiles, settings: Settings, *, real: bool = True) -
     members = np.flatnonzero(labels != NO_MODULE)
     if not len(members):
         return nothing
-    labels[members] = compact(labels[members])
+    # Numbered by size already, so that the spots' scores need no copy in another order.
+    kept = compact(labels[members])
+    labels[members] = np.argsort(np.argsort(-np.bincount(kept), kind="stable"))[kept]
     levels = np.full((len(z), min(bound, len(members))), NO_MODULE, np.int8)
     directions = unit_rows(z[members])
     for column, level in zip(levels.T, path, strict=False):

@@ -51,7 +51,7 @@ def _recurrence(
         return replicate(pooled + redrawn, rng) + replicate(pooled - redrawn, rng)
 
     rngs = np.random.default_rng([seed, 2]).spawn(_REPLICATES // 2)
-    chances = sum(graph.workers.map(antithetic_pair, rngs)) / _REPLICATES
+    chances = sum(graph.workers.for_size(len(values)).map(antithetic_pair, rngs)) / _REPLICATES
     return graph.pool(np.ascontiguousarray(chances), min(embedding.pooling, 1))
 
 
