@@ -21,6 +21,7 @@ from .layout import find_layout, flatten, from_visium_indices
 
 KINDS = ("auto", "hexagonal", "square", "knn")
 _MANY = 20_000
+_LOOSE = 0.05  # a share of spots with under three neighbours that no outline explains
 # squidpy swaps the process's warning filters as it builds, which threads must not interleave.
 _squidpy_lock = threading.Lock()
 
@@ -35,6 +36,8 @@ def build_adjacency(
     for spots in members:  # squidpy's search takes its number of threads from joblib
         with parallel_config("threading", n_jobs=workers.n_threads if len(spots) > _MANY else 1):
             parts.append(_connect(points[spots], kind, n_neighbors))
+            if kind == "auto" and _is_riddled(*parts[-1]):
+                parts[-1] = _connect(points[spots], "knn", n_neighbors)
     adjacency = parts[0][0]
     if len(parts) > 1:
         stacked = sparse.block_diag([part for part, _ in parts], format="csr")
@@ -75,6 +78,12 @@ def as_points(coordinates: Any, n_spots: int, kept: Array | None = None) -> Arra
             "example with `adata[np.isfinite(adata.obsm['spatial']).all(axis=1)].copy()`."
         )
     return points
+
+
+def _is_riddled(adjacency: sparse.csr_matrix, layout: str) -> bool:
+    """Small bins without the empty ones: as a lattice, the shallow regions would fall apart."""
+    degrees = np.diff(adjacency.indptr)
+    return layout == "square" and len(degrees) > _MANY and bool(np.mean(degrees < 3) > _LOOSE)
 
 
 def _connect(points: Array, kind: str, n_neighbors: int) -> tuple[sparse.csr_matrix, str]:

@@ -137,7 +137,7 @@ class Result:
     def sorted_by_size(self, keep: tuple[bool, bool] = (False, False)) -> "Result":
         """Domains and modules renumbered from the largest down, but for the axes to `keep`."""
         domains = self.domains
-        rows = np.arange(self.n_domains) if keep[0] else _by_size(domains)
+        rows = np.arange(self.n_domains) if keep[0] else by_size(domains)
         posterior = self.posterior.take(rows, axis=1).astype(np.float32, copy=False)
         posterior /= (posterior @ np.ones(len(rows), np.float32))[:, None]
         # Rounding and reordering must not hand a near tie to another domain.
@@ -145,7 +145,7 @@ class Result:
         own = (rows == domains[moved, None]).argmax(axis=1)
         posterior[moved, own] = np.nextafter(posterior[moved].max(axis=1), np.float32(1))
         modules = self.genes.modules
-        columns = np.arange(self.n_modules) if keep[1] else _by_size(modules[modules != NO_MODULE])
+        columns = np.arange(self.n_modules) if keep[1] else by_size(modules[modules != NO_MODULE])
         renumbering = np.full(self.n_modules + 1, NO_MODULE)
         renumbering[columns] = np.arange(len(columns))
         grid = np.ix_(rows, columns)
@@ -171,7 +171,7 @@ def _columns(values: Array, order: Array) -> Array:
     return (values if in_order else values.take(order, axis=1)).astype(np.float32, copy=False)
 
 
-def _by_size(labels: Array) -> Array:
+def by_size(labels: Array) -> Array:
     """The labels that occur, from the commonest down; of equals, the first to occur leads."""
     sizes = np.bincount(labels)
     present = np.flatnonzero(sizes)

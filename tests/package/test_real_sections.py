@@ -4,6 +4,7 @@ import anndata
 import numpy as np
 import pytest
 from support import domains, fit
+from tissues import quietly
 
 import fsplbm
 from benchmarks import forms
@@ -111,3 +112,11 @@ def test_the_papers_recipe_runs_and_is_drawn(real_data):
     assert score(adata) > 0.1
     assert len(fsplbm.pl.spatial(adata, show=False).images) == 1
     assert len(fsplbm.pl.heatmap(adata, show=False).images) == 1
+
+
+@pytest.mark.parametrize("across", [5, 7])
+def test_few_molecules_give_as_good_a_map_in_bins_as_in_spots(real_data, across):
+    rng = np.random.default_rng(0)
+    spots = forms.thinned(load_counts("dlpfc_151510"), rng, 0.05)[0]
+    bins = forms.small_bins(spots, rng, across)[0]
+    assert score(quietly(bins)) > score(quietly(spots)) - 0.05 > 0.3

@@ -18,7 +18,6 @@ from ..._graph.groups import crossings, members_of, parts_along
 from ..._types import Array
 from ..inputs import Space
 from ..partitions import kmeans, one_hot, sums_by_label
-from ..potts import softmax
 from . import tuning
 from .mixture import Gaussians, Sample
 
@@ -217,25 +216,27 @@ def match(values: Array, model: Gaussians, prior: Array, rng: np.random.Generato
     values = values[:: -(-len(values) // _SPOTS)]
     own = _landmarks(values, rng)
     root = np.linalg.cholesky(np.linalg.inv(model.covariance + own.covariance))
-    points, centres, prior = values @ root, model.means @ root, prior @ root
+    points, centres, prior = (values @ root).astype(np.float32), model.means @ root, prior @ root
     far = 2.0 * values.shape[1] + 10  # a spot this far from every centre has no partner
 
-    def assess(shift: Array, spots: Array) -> tuple[float, Array]:
-        moved = spots + shift
-        closeness = moved @ centres.T - ((moved**2).sum(axis=1)[:, None] + (centres**2).sum(1)) / 2
-        weights = np.column_stack([closeness, np.full(len(moved), -far / 2)])
-        quality = softmax(weights) / len(moved) - _TIE_BREAK * np.linalg.norm(shift - prior)
-        weights = weights[:, :-1]
-        pull = weights.sum(axis=0) @ centres - weights.sum(axis=1) @ moved
-        return float(quality), shift + pull / max(weights.sum(), 1e-9)
+    def improve(shifts: Array, most: int, rounds: int) -> Array:
+        """`shifts` after rounds of EM on at most that many spots, from the best down."""
+        spots = points[:: -(-len(points) // most)]
+        for _ in range(rounds):
+            targets = (centres - shifts[:, None]).astype(np.float32)
+            closeness = targets @ spots.T - (targets**2).sum(axis=2, keepdims=True) / 2
+            weights = np.exp(np.maximum(closeness - (spots**2).sum(axis=1) / 2, -far))
+            totals = weights.sum(axis=1, keepdims=True) + np.float32(np.exp(-far / 2))
+            weights /= totals
+            distances = np.linalg.norm(shifts - prior, axis=1)
+            qualities = np.log(totals).mean(axis=(1, 2)) - _TIE_BREAK * distances
+            sizes = weights.sum(axis=2, keepdims=True)
+            pulls = (sizes * targets).sum(axis=1) - weights.sum(axis=1) @ spots
+            shifts = shifts + (rounds > 1) * pulls / np.maximum(sizes.sum(axis=1), 1e-9)
+        return shifts[np.argsort(-qualities, kind="stable")]
 
     pairings = (centres[:, None] - own.means @ root).reshape(-1, len(prior))
-    few = points[:: -(-len(points) // 200)]
-    promising = sorted(pairings, key=lambda shift: -assess(shift, few)[0])[:_REFINED]
     same_mean = model.sizes @ centres / model.sizes.sum() - points.mean(axis=0)
-    outcomes = []
-    for shift in (prior, same_mean, *promising):
-        for _ in range(15):
-            quality, shift = assess(shift, points)
-        outcomes.append((quality, shift))
-    return np.linalg.solve(root.T, max(outcomes, key=lambda outcome: outcome[0])[1])
+    starts = np.vstack([prior, same_mean, improve(pairings, _SPOTS // 10, 1)[:_REFINED]])
+    best = improve(improve(starts, _SPOTS // 4, 12)[:1], _SPOTS, 4)[0]
+    return np.linalg.solve(root.T, best)

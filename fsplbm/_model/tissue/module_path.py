@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._types import Array
 from ..partitions import compact, labels_using_all
-from ..result import NO_MODULE, Genes, Tree
+from ..result import NO_MODULE, Genes, Tree, by_size
 from ..settings import Settings
 from . import tuning
 from .grouping import descend, predictive_count, strong_genes, without_noise_splits
@@ -66,7 +66,7 @@ def find_modules(profiles: Profiles, settings: Settings, *, real: bool = True) -
         return nothing
     # Numbered by size already, so that the spots' scores need no copy in another order.
     kept = compact(labels[members])
-    labels[members] = np.argsort(np.argsort(-np.bincount(kept), kind="stable"))[kept]
+    labels[members] = np.argsort(by_size(kept))[kept]
     levels = np.full((len(z), min(bound, len(members))), NO_MODULE, np.int8)
     directions = unit_rows(z[members])
     for column, level in zip(levels.T, path, strict=False):
