@@ -21,12 +21,12 @@ DESIGNS = {
     "a fixed pooling depth of 2": {"pooling": 2},
     "no covariance prior": {"PRIOR_SPOTS": 0},
     "fusion costs under the shared covariance": {"OWN_COVARIANCE": 0.0},
-    "a higher price for trends": {"TREND_GAIN": 0.6},
+    "a higher price for trends": {"TREND_GAIN": 0.55},
     "the pooling depth of least error": {"POOLING_SLACK": 0.0},
     "no memory of where fusion put a domain": {"FAR_DOMAIN": 1e6},
     "thin strips count in full": {"THIN": np.inf},
     "no averaging over near ties": {"NEAR_TIE": 0.0},
-    "surplus domains ranked by gain": {"SURPLUS_SIZE": 1.0},
+    "surplus domains go to large clusters": {"SURPLUS_SIZE": 1.5},
     "one start": {"n_init": 1},
 }
 STUDIES = {"starmap_visual_cortex": "STARmap V1", "starmap_mpfc_BZ5": "STARmap mPFC"}

@@ -120,3 +120,8 @@ def test_few_molecules_give_as_good_a_map_in_bins_as_in_spots(real_data, across)
     spots = forms.thinned(load_counts("dlpfc_151510"), rng, 0.05)[0]
     bins = forms.small_bins(spots, rng, across)[0]
     assert score(quietly(bins)) > score(quietly(spots)) - 0.05 > 0.3
+
+
+def test_stray_bins_do_not_spoil_broad_layers_in_small_bins(real_data):
+    bins = forms.small_bins(load_counts("dlpfc_151510"), np.random.default_rng(0), 15)[0]
+    assert score(quietly(bins, n_modules=1)) > 0.58

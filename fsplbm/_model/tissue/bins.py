@@ -17,6 +17,7 @@ from .embedding import Embedding, root_mean_square
 # Summed counts are dense, so they are bounded in number and keep only the most abundant genes.
 _MOST_SUMS, _MOST_ENTRIES, _FEWEST_GENES = 25_000, 12_000_000, 1000
 _SPOTS_FOR_SIGNAL = 20_000
+_FRAGMENT = 0.5  # of the wanted size; `grown` leaves a smaller group only where it is cut off
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Bins:
         if groups.max() + 1 == len(groups):
             return cls(spots, np.arange(len(groups), dtype=np.int32))
         means = group_means(spots.values, groups)
+        # A fragment of tissue has a far noisier mean than a whole bin, and would outweigh many.
+        means *= np.minimum(np.bincount(groups) / (_FRAGMENT * size), 1)[:, None]
         means /= root_mean_square(means)
         graph, size = contracted(spots.graph, groups), spots.bin_size * len(groups) / len(means)
         return cls(replace(spots, values=means, graph=graph, bin_size=size), groups)
@@ -102,8 +105,9 @@ def summed(inputs: Inputs) -> tuple[Inputs, Array] | None:
     genes = np.asarray(inputs.measured.all(axis=0))
     genes[np.argsort(-abundance * genes)[max(_MOST_ENTRIES // count, _FEWEST_GENES) :]] = False
     sums = inputs.matrix.sums(groups, genes)
-    if not counted:
-        sums /= np.bincount(groups)[:, None]
+    sizes = np.bincount(groups)
+    whole = sizes >= _FRAGMENT * size
+    sums *= (whole if counted else 1 / sizes)[:, None]
     members = np.zeros(count, np.intp)
     members[groups] = np.arange(len(groups))
     sections = space.sections[members]
@@ -118,7 +122,7 @@ def summed(inputs: Inputs) -> tuple[Inputs, Array] | None:
         moments=Moments(totals[None] / count, np.sqrt(np.maximum(variances, 1e-20))),
         n_detected=summary.n_nonzero,
         space=Space(contracted(space.graph, groups), sections, batches, space.layout),
-        depths=np.bincount(groups, inputs.depths) if counted else None,
+        depths=np.bincount(groups, inputs.depths) * whole if counted else None,
         gene_totals=summary.gene_totals,
         measured=inputs.measured[:, genes],
         known=None,
