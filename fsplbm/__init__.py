@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from . import datasets, get, io, metrics, pl, pp, tl
     from ._estimator import FSpLBM
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["FSpLBM", "datasets", "get", "io", "metrics", "pl", "pp", "tl"]
 
 
