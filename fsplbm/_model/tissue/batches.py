@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import eigh
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 from scipy.special import chdtri
@@ -22,6 +23,7 @@ from . import tuning
 from .mixture import Gaussians, Sample
 
 _LANDMARKS, _SPOTS, _REFINED = 12, 2000, 4
+_FEW_PIECES = 2  # beyond these, the ratio to the halves grows with the number of pieces
 _BROAD = 4  # clusters, too few for any to be one batch's alone
 # Nats a spot for each unit of distance from no shift. This only decides between matches of like
 # quality, as for a batch that holds one domain.
@@ -31,10 +33,11 @@ _MEDIAN_VARIANCE = 5.4  # n times that of the median of n χ² values, over its 
 
 @dataclass(frozen=True)
 class Evidence:
-    """Both are between 0 and 1."""
+    """All are between 0 and 1."""
 
     shifted: float = 0.0  # the share of the islands' shifts to remove
     distorted: float = 0.0  # how far they also differ in the scale of genes and shape of domains
+    foreign: float = 0.0  # how far their differences are unlike any that the tissue shows
 
 
 class Seams:
@@ -125,16 +128,29 @@ def island_evidence(
     )
     between = (spread - within).sum() / (len(sizes) - 1)
     halves = (within - in_halves + 1e-9 * spread).sum() / len(sizes)
-    shifted = max(
-        _ramp(between / halves, tuning.BEYOND_HALVES),
-        _ramp(outside / max(total - noise, noise), tuning.OUTSIDE_SHARE)
-        * _ramp(np.median(sizes), tuning.FEWEST_MATCHED),
-        1 - _ramp(1 - within.sum() / spread.sum(), tuning.BETWEEN_SHARE),
+    strength, share = outside / (profiles**2).sum(), outside / max(total - noise, noise)
+    doubt = 1 - _ramp(strength, tuning.UNMISTAKABLE) * _ramp(share, tuning.OUTSIDE_SHARE / 3)
+    pieces = max(len(sizes) / _FEW_PIECES, 1) ** doubt
+    foreign = max(
+        _ramp(between / halves, tuning.BEYOND_HALVES * pieces),
+        _ramp(share, tuning.OUTSIDE_SHARE) * _ramp(np.median(sizes), tuning.FEWEST_MATCHED),
     )
+    shifted = max(foreign, 1 - _ramp(1 - within.sum() / spread.sum(), tuning.BETWEEN_SHARE))
     # An island's mean and variance stand for its batch only if it is large beside its structures.
     representative = 1 - _ramp(np.mean(1 - in_halves / within), tuning.HALVES_SHARE)
-    strong = _ramp(outside / (profiles**2).sum(), tuning.DISTORTING)
-    return Evidence(shifted, shifted * representative * strong)
+    strong = _ramp(strength, tuning.DISTORTING)
+    distorted = shifted * representative * strong * _ramp(_unlike(pooled, islands), tuning.UNLIKE)
+    return Evidence(shifted, distorted, max(foreign, distorted))
+
+
+def _unlike(values: Array, batches: Array) -> float:
+    """From 0, if all batches have one covariance, towards 1, if each varies in its own way."""
+    shares, own = np.bincount(batches) / len(batches), centred(values, batches)
+    covariances = np.array([own[s].T @ own[s] / max(len(s), 1) for s in members_of(batches)])
+    shared = np.tensordot(shares, covariances, 1)
+    shared += (1e-6 * shared.trace() + 1e-30) * np.eye(len(shared))
+    ratios = [eigh(covariance, shared, eigvals_only=True) for covariance in covariances]
+    return float(1 - (shares @ np.sqrt(np.maximum(ratios, 0)).mean(axis=1)) ** 2)
 
 
 def _ramp(value: float, middle: float) -> float:

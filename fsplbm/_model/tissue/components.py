@@ -6,6 +6,7 @@ adds nothing to that matrix on average.
 """
 
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 from numpy.linalg import lstsq
@@ -153,6 +154,10 @@ class _Search:
             genes, pooled = self.prior > 0, self.graph.pool(values[:, :rank], 2)
             means = self.residuals.group_means(self.islands)[:, genes]
             evidence = island_evidence(means, profiles[genes], pooled, self.islands, self.graph)
+            if not round(evidence.shifted):  # what sets the islands apart is tissue too
+                rank, values, _ = max(
+                    self.cross_validate(0.0), (rank, values, profiles), key=itemgetter(0)
+                )
         if evidence.distorted:
             self.residuals = self.residuals.rescaled(self.islands, evidence.distorted)
             self.residuals.keep_in_memory()
@@ -176,7 +181,9 @@ class _Search:
         real &= n_involved >= min(residuals.n_spots / 20, _FEWEST_INVOLVED)
         keep = np.flatnonzero(real) if real.any() else np.arange(min(2, len(strengths)))
         values = np.ascontiguousarray(values[:, keep])
-        return Components(coefficients[:, keep], values, False, real.any(), Evidence(1.0))
+        return Components(
+            coefficients[:, keep], values, False, real.any(), Evidence(1.0, foreign=1.0)
+        )
 
 
 def find_components(residuals: Residuals, inputs: Inputs) -> Components:

@@ -43,7 +43,9 @@ def find_domains(residuals: Residuals, inputs: Inputs, settings: Settings) -> Do
     inputs.workers.announce("finding spatial components")
     components, corrections, spots, bins = _embed(residuals, inputs, settings)
     inputs.workers.announce("fusion")
-    batches = bins.shared(inputs.space.technical_groups) if components.batches.shifted else None
+    batches = None
+    if round(components.batches.foreign):
+        batches = bins.shared(inputs.space.technical_groups)
     labelled = inputs.known is not None
     path = fuse_domains(
         bins.embedding, settings, real=components.real, batches=batches, guided=labelled

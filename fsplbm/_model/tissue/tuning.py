@@ -109,15 +109,18 @@ USUAL_SHIFT = 0.15
 # domains does neither.
 BEYOND_HALVES = 11.0
 OUTSIDE_SHARE = 0.75
+# Many batches must differ by more, unless what lies outside is this large beside the components.
+UNMISTAKABLE = 0.8
 # A batch of fewer spots holds too few domains to be laid over another.
 FEWEST_MATCHED = 200
 # Batches that make up under this share of the components' variance hold much the same mix, so
 # that a correction cannot harm.
 BETWEEN_SHARE = 0.1
-# Where the shifts are this large beside the tissue's components, batches also distort the domains.
-# Each gene is then centred and rescaled in each batch, unless the halves of a batch differ by this
-# share of its variance.
+# Where the shifts are this large beside the tissue's components, and the batches' covariances this
+# unlike, batches also distort the domains. Each gene is then centred and rescaled in each batch,
+# unless the halves of a batch differ by this share of its variance.
 DISTORTING = 0.15
+UNLIKE = 0.23
 HALVES_SHARE = 0.17
 # Where the jumps between fields of view are this far beyond chance, the error of levelling them
 # would be the strongest pattern, so the components are found within the fields.

@@ -207,13 +207,14 @@ def a_surplus_domain_goes_to_a_speck_and_not_to_half_of_a_slope():
     return accuracy(quietly(drawn(activity, truth), 3)) > 0.99
 
 
-def evidence(outside=0.0, between=3.0, halves=3.0, side=24):
+def evidence(outside=0.0, between=3.0, halves=3.0, side=24, wider=0.0):
     """For two sections whose mean genes, components and halves differ by these amounts."""
     points, sections = np.tile(lattice(side), (2, 1)), np.arange(2 * side**2) // side**2
     graph = graph_of(points + 100 * sections[:, None])
     means = np.outer([1, -1], [1.0] + [outside] * 49)
     upper = parts_along(graph, sections, 2) % 2
     pooled = between * sections + halves * upper + rng().normal(size=len(points))
+    pooled *= 1 + wider * sections
     return batches.island_evidence(means, 100 * np.eye(50, 1), pooled[:, None], sections, graph)
 
 
@@ -237,10 +238,25 @@ def sections_that_differ_far_more_than_their_halves_are_lined_up():
     return evidence(halves=0).shifted == 1
 
 
-@needs(DISTORTING=1e-9, HALVES_SHARE=np.inf)
-def only_large_shifts_of_evenly_mixed_sections_are_centred():
-    cases = evidence(1, halves=0), evidence(0.1, halves=0), evidence(1)
-    return [case.distorted for case in cases] == [1, 0, 0]
+@needs(DISTORTING=1e-9, HALVES_SHARE=np.inf, UNLIKE=1e-9)
+def only_large_shifts_of_unlike_and_evenly_mixed_sections_are_centred():
+    cases = [(1, 0, 9), (0.1, 0, 9), (1, 3, 9), (1, 0, 0)]
+    found = [evidence(outside, 3, halves, wider=wider) for outside, halves, wider in cases]
+    return [case.distorted for case in found] == [1, 0, 0, 0]
+
+
+@needs(UNMISTAKABLE=np.inf)
+def many_sections_with_large_foreign_shifts_are_lined_up():
+    graph = graph_of(np.tile(lattice(12), (20, 1)) + 100 * (np.arange(2880) // 144)[:, None])
+    sections, signs = np.arange(2880) // 144, (-1) ** np.arange(20)
+    pooled = signs[sections] + 0.3 * (parts_along(graph, sections, 2) % 2) + rng().normal(size=2880)
+    means, profiles = np.outer(signs, [1.0] + [0.2] * 49), 20 * np.eye(50, 1)
+    return batches.island_evidence(means, profiles, pooled[:, None], sections, graph).shifted == 1
+
+
+def test_many_pieces_of_one_gradient_are_not_laid_over_each_other():
+    adata, options = forms.cores(gradient(80, 2.0), rng(), across=6)
+    assert record(adata, **options)["tissue"]["technical"] < 0.5
 
 
 @needs(SHARED_VARIANCE=0.0)
