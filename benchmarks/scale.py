@@ -12,6 +12,7 @@ from pathlib import Path
 import anndata
 import numpy as np
 import psutil
+import zarr
 
 import fsplbm
 
@@ -29,18 +30,28 @@ DATA = {
     "simulated bins": lambda share: BINS(round(share * 10_000_000)),
 }
 CLUSTER = "lazy zarr, two worker processes"
+LARGE_CHUNKS = "the same, in chunks of 20,000"
+
+
+def _in_large_chunks(path):
+    adata = READERS["lazy zarr"](path)
+    stored = zarr.open(path.with_suffix(".zarr"), mode="r")["X"]
+    adata.X = anndata.experimental.read_elem_lazy(stored, chunks=(20_000, -1))
+    return adata
+
+
 READERS = {
     "in memory": anndata.read_h5ad,
     "backed h5ad": partial(anndata.read_h5ad, backed="r"),
     "lazy zarr": lambda path: anndata.experimental.read_lazy(path.with_suffix(".zarr")),
 }
-READERS[CLUSTER] = READERS["lazy zarr"]
+ON_WORKERS = {CLUSTER: READERS["lazy zarr"], LARGE_CHUNKS: _in_large_chunks}
 
 
 def _measure(path, reader):
     fit(CELLS(50_000))  # imports and kernels
     fit(BINS(60_000))
-    if reader != CLUSTER:
+    if reader in READERS:
         return _watched_fit(path, reader)
     from dask.distributed import Client
 
@@ -54,7 +65,7 @@ def _import_package():
 
 
 def _watched_fit(path, reader):
-    adata = READERS[reader](path)
+    adata = (READERS | ON_WORKERS)[reader](path)
     _release_free_memory()
     process, done = psutil.Process(), threading.Event()
     readings = [process.memory_info().rss]
@@ -112,9 +123,9 @@ def growth(path):
 
 def streaming(path):
     cases = {
-        (60_000, 4000): READERS,
-        (200_000, 100): [CLUSTER],
-        (2_000_000, 100): [CLUSTER],
+        (60_000, 4000): [*READERS, CLUSTER],
+        (200_000, 100): ON_WORKERS,
+        (2_000_000, 100): [LARGE_CHUNKS],
     }
     for (n_spots, depth), readers in cases.items():
         adata = simulate_counts(n_spots, 18_000, depth=depth)
