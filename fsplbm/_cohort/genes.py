@@ -1,8 +1,11 @@
 """Each gene's test in each domain and in the whole tissue."""
 
+from functools import partial
+
 import numpy as np
 
 from .._types import Array
+from .._workers import Workers
 from . import models
 from .bulk import Bulk, Region
 from .design import Design, row_space
@@ -66,9 +69,9 @@ def _alike_columns(known: Array) -> list[tuple[Array, Array]]:
     return [(rows, np.flatnonzero(codes.ravel() == code)) for code, rows in enumerate(columns.T)]
 
 
-def gene_tests(design: Design, bulk: Bulk) -> Tests:
+def gene_tests(design: Design, bulk: Bulk, workers: Workers) -> Tests:
     """The whole tissue is the last region."""
-    return stacked([region_tests(design, region) for region in (*bulk.domains, bulk.tissue)])
+    return stacked(list(workers.map(partial(region_tests, design), (*bulk.domains, bulk.tissue))))
 
 
 def stacked(parts: list[Tests]) -> Tests:

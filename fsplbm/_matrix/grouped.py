@@ -15,6 +15,7 @@ from .recipe import Recipe, Step, ZeroForMissing
 from .sources import open_source
 
 _FEW = 32  # with this many spots to a group, a block's sums are no larger than the block
+_WAITING_ENTRIES = 2**26
 
 
 class NotCountsError(ValueError):
@@ -43,16 +44,27 @@ def summed_counts(
     for found in source.each(task, np.column_stack([groups, strata])[kept]):
         if found is None:
             raise NotCountsError
-        part = found[0]
-        # Only parts of like size are added, so that no entry is copied often.
-        while parts and parts[-1].nnz <= 2 * part.nnz:
-            part = parts.pop() + part
-        parts.append(part)
+        parts.append(found[0])
+        # The parts wait until they outweigh the sum so far, so that no entry is copied often.
+        if sum(part.nnz for part in parts[1:]) > max(2 * parts[0].nnz, _WAITING_ENTRIES):
+            parts = [_added(parts)]
         squares += found[1]
         of_spots.append(found[2])
     totals = np.zeros(len(groups))
     totals[kept] = np.concatenate(of_spots)
-    return Sums(sum(reversed(parts[:-1]), parts[-1]), squares, totals)
+    return Sums(_added(parts), squares, totals)
+
+
+def _added(parts: list[sparse.csr_array]) -> sparse.csr_array:
+    """With one copy of each entry. SciPy's sums of unsorted rows would take longer than the fit."""
+    starts = np.sum([part.indptr for part in parts], axis=0, dtype=np.int64)
+    data, indices = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
+    ends = starts[:-1].copy()
+    for part in parts:
+        kernels.append_rows(part.data, part.indices, part.indptr, ends, data, indices)
+    kernels.merge_repeats(data, indices, starts, parts[0].shape[1])
+    starts = starts.astype(sparse.get_index_dtype(maxval=starts[-1]))
+    return sparse.csr_array((data[: starts[-1]], indices[: starts[-1]], starts), parts[0].shape)
 
 
 def _sums(

@@ -161,6 +161,32 @@ def dense_add_to(values: Array, rows: Array, columns: Array, sums: Array) -> Non
 
 
 @kernel
+def append_rows(
+    data: Array, indices: Array, indptr: Array, ends: Array, out_data: Array, out_indices: Array
+) -> None:
+    """Row i is written from `ends[i]` on, which moves along."""
+    for i in range(len(indptr) - 1):
+        for p in _span(indptr, i):
+            out_data[ends[i]], out_indices[ends[i]] = data[p], indices[p]
+            ends[i] += 1
+
+
+@kernel
+def merge_repeats(data: Array, indices: Array, indptr: Array, n_columns: int) -> None:
+    """In place and without sorting, a row's entries in one column are added up."""
+    places, start, end = np.full(n_columns, -1), 0, 0
+    for i in range(len(indptr) - 1):
+        for p in range(start, indptr[i + 1]):
+            column = indices[p]
+            if places[column] >= indptr[i]:
+                data[places[column]] += data[p]
+            else:
+                data[end], indices[end], places[column] = data[p], column, end
+                end += 1
+        start, indptr[i + 1] = indptr[i + 1], end
+
+
+@kernel
 def summarise_rows(data: Array, indptr: Array, out: Array) -> None:
     """Per row: the sum, and how many values are nonzero, negative and fractional."""
     for i in range(len(indptr) - 1):

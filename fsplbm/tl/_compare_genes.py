@@ -13,7 +13,7 @@ from .._cohort.samples import FEWEST_SPOTS
 from .._cohort.scopes import SCOPES, scopes
 from .._messages import examples, listening, warn
 from .._types import Array
-from .._workers import start_workers
+from .._workers import Workers, start_workers
 from ._study import Measured, Study
 
 
@@ -60,8 +60,8 @@ def compare_genes(
         study = Study.of(stored, condition_key, sample_key, reference, covariates)
         measured = study.measure(redraw=redraw, raw=True, layer=layer)
         assert measured is not None
-        with start_workers(1):  # BLAS is slower in threads at these sizes
-            tests = _tests(study, measured)
+        with start_workers(None) as workers:
+            tests = _tests(study, measured, workers)
         _explain_gaps(tests, study, measured.bulk.n_spots.sum(axis=0) > 0)
     for name in ("effect", "ci_low", "ci_high", "elsewhere"):
         tests[name] /= np.log(2)
@@ -75,16 +75,16 @@ def compare_genes(
     stored.write_gene_comparison(study.description(measured, notices) | found, measured.domains)
 
 
-def _tests(study: Study, measured: Measured) -> Tests:
+def _tests(study: Study, measured: Measured, workers: Workers) -> Tests:
     design, bulk = study.design, measured.bulk
-    tests = gene_tests(design, bulk)
+    tests = gene_tests(design, bulk, workers)
     if confounded := design.confounded():
-        rows, plain = np.isin(design.others, confounded), gene_tests(study.plain, bulk)
+        rows, plain = np.isin(design.others, confounded), gene_tests(study.plain, bulk, workers)
         plain["note"][np.isfinite(plain["effect"])] = NOTES.index(models.BATCH)
         for name, values in tests.items():
             values[rows] = np.nan if name in models.INFERENCE else plain[name][rows]
     if measured.evened is not None:
-        tests |= models.under_both(tests, gene_tests(design, measured.evened.bulk))
+        tests |= models.under_both(tests, gene_tests(design, measured.evened.bulk, workers))
     tests["p_adjusted"] = models.adjusted(tests["p_value"])
     return tests | scopes(design, bulk, tests)
 
