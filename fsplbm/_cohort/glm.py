@@ -17,6 +17,9 @@ _PRIOR_COUNT = 0.125  # keeps the fold change finite where one condition has no 
 _DISPERSIONS = (1e-4, 4.0)
 _GENES_FOR_DISPERSION = 300
 _GENES_PER_TERM = 50  # of the trend
+# Among thousands of tests, discoveries lie far out in the tail. There a prior that is taken for
+# near certain gives p-values that are too small, as counts only roughly follow the model.
+_MOST_PRIOR_DF = 30
 _MOST_STEPS, _LONGEST_STEP, _TOLERANCE = 50, 2.0, 1e-3
 
 
@@ -105,7 +108,7 @@ def _moderated(variances: Array, df: int, levels: Array) -> tuple[Array, Array]:
     spread = ((logs - trend) ** 2).sum() / (len(logs) - n_terms)
     half = prior_half_df(spread - special.polygamma(1, df / 2))
     prior = np.exp(trend + special.digamma(half) - np.log(half))
-    prior_df = 1 / (1 / (2 * half) + 1 / (df * (len(logs) - 1)))
+    prior_df = min(1 / (1 / (2 * half) + 1 / (df * (len(logs) - 1))), _MOST_PRIOR_DF)
     borrowed = np.where(variances / prior < stats.f.isf(OUTLYING, df, prior_df), prior_df, 0)
     return (borrowed * prior + df * variances) / (borrowed + df), borrowed + df
 

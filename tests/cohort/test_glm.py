@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 from fsplbm._cohort import glm
 from fsplbm._cohort.sizes import size_factors
@@ -52,3 +53,16 @@ def test_between_two_halves_the_molecules_per_spot_decide():
     counts = negative_binomial(means, 0.01, rng)
     for expected in (np.ones(8), np.repeat([2**0.5, 2**-0.5], 4)):
         np.testing.assert_allclose(size_factors(counts, CONDITIONS, expected), expected, rtol=0.06)
+
+
+def test_genes_that_vary_together_between_samples_give_few_false_discoveries():
+    rng, design = np.random.default_rng(0), DESIGN[:, :2]
+    found = []
+    for _ in range(400):
+        rates = rng.lognormal(6, 1, (900, 1)) * rng.lognormal(0, 0.15, (900, 8))
+        rates *= rng.lognormal(0, 0.15, (3, 8)).repeat(300, axis=0)
+        fits = glm.Fits.of(rng.poisson(rates).astype(float), np.ones(8), np.ones(900), design)
+        effects, errors = fits.test(np.array([-1.0, 1]))
+        p_values = 2 * stats.t.sf(np.abs(effects / errors), fits.df)
+        found.append(stats.false_discovery_control(p_values).min() <= 0.05)
+    assert np.mean(found) <= 0.05
