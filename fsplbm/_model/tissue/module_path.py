@@ -74,7 +74,7 @@ def find_modules(profiles: Profiles, settings: Settings, *, real: bool = True) -
     levels[:, labels.max()] = labels
     if levels.shape[1] < bound:
         merges = descend(z[members], levels.shape[1], rng, afresh=afresh)[1]
-    modules = Modules.along(labels, profiles.correlations)
+    modules = Modules.along(labels, profiles.correlations, z)
     return ModuleFit(_in_modules(genes, modules, found.rates), Tree(levels, merges))
 
 
@@ -83,7 +83,7 @@ def regrouped(genes: Genes, labels: Array) -> Genes:
     if (z := genes.evidence) is None or genes.profiles is None:
         return _in_modules(genes, Modules.weighed(labels, genes.weights), genes.rates)
     found = Membership.of(z, module_chances(z, labels, _traits(genes)), labels)
-    return _in_modules(genes, Modules.along(labels, genes.profiles), found.rates)
+    return _in_modules(genes, Modules.along(labels, genes.profiles, z), found.rates)
 
 
 def _traits(genes: Genes) -> Array:

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._types import Array
-from ..partitions import sums_by_label
+from ..partitions import group_means, sums_by_label
 from ..result import NO_MODULE, Genes
 from .residuals import Residuals
 
 _LEAST_NOISE, _LEAST_LOADING = 0.05, 1e-4
+_MOST_SHRINKAGE = 0.9  # under 1, so that a module's genes keep their order
 
 
 @dataclass(frozen=True)
@@ -34,10 +35,22 @@ class Modules:
         return cls(labels, np.where(labels == NO_MODULE, 0.0, weights), int(labels.max()) + 1)
 
     @classmethod
-    def along(cls, labels: Array, profiles: Array) -> "Modules":
-        """Each gene weighed by its correlation with its module's pattern."""
-        axes = centres(profiles[labels != NO_MODULE], labels[labels != NO_MODULE])
-        return cls.weighed(labels, (profiles * axes[labels]).sum(axis=1))
+    def along(cls, labels: Array, profiles: Array, evidence: Array) -> "Modules":
+        """Each gene weighed by its correlation with its module's pattern.
+
+        The correlations are drawn towards their module's mean as far as they differ by chance.
+        Otherwise lucky genes weigh more, and the scores overstate how the domains differ.
+        """
+        members = labels != NO_MODULE
+        own, z = labels[members], np.linalg.norm(evidence[members], axis=1)
+        found = (profiles[members] * centres(profiles[members], own)[own]).sum(axis=1)
+        error = np.median(np.linalg.norm(profiles[members], axis=1) / np.maximum(z, 1e-30))
+        gaps = found - group_means(found[:, None], own)[own, 0]
+        variances = group_means(gaps[:, None] ** 2, own)[own, 0]
+        chance = np.minimum(error**2 / np.maximum(variances, 1e-30), _MOST_SHRINKAGE)
+        correlations = np.zeros(len(labels))
+        correlations[members] = found - np.clip(chance * gaps, -2 * error, 2 * error)
+        return cls.weighed(labels, correlations)
 
     def coefficients(self) -> Array:
         """Genes × modules. A score is a mean of its genes, weighted by signal over noise."""

@@ -1,5 +1,6 @@
 import anndata
 import numpy as np
+import pandas as pd
 import pytest
 from support import accuracy, domains, fit, lattice
 from tissues import bands, counts, drawn, inputs_of, mixed_cells, n_domains, quietly
@@ -177,3 +178,19 @@ def test_residuals_do_not_follow_the_depth():
 
 def test_positions_drawn_from_a_common_seed_are_pooled_like_any_others():
     assert accuracy(quietly(mixed_cells(0.5, seed=0), 4)) > 0.85
+
+
+def test_intervals_cover_the_true_means_where_each_gene_is_faint():
+    covered = []
+    for seed in range(8):
+        adata = fsplbm.datasets.simulate(2, seed)
+        fsplbm.tl.coclust(adata, 3, 3)
+        # The scores are linear in the values, so regression finds their weights.
+        design = np.column_stack([adata.X, np.ones(adata.n_obs)])
+        weights = np.linalg.lstsq(design, adata.obsm["fsplbm_scores"])[0]
+        means = adata.uns["true_block_means"][:, adata.var["true_module"].cat.codes]
+        meant = pd.crosstab(adata.obs["fsplbm_domain"], adata.obs["true_domain"]).to_numpy()
+        truth = (means @ weights[:-1] + weights[-1])[meant.argmax(axis=1)].ravel()
+        blocks = fsplbm.get.blocks(adata)
+        covered.append((blocks["ci_low"] <= truth) & (truth <= blocks["ci_high"]))
+    assert np.mean(covered) > 0.85
