@@ -21,6 +21,7 @@ from ._shared import target
 _RATE = 0.01  # over all pairs of domain and list
 _BEST = 5  # a domain's leading markers
 _LEAST_SHARE = 0.25  # of their summed scores, which a list's genes must reach
+_FAINT = 0.1  # of a list's score in the domain where it is highest
 _TIE = 0.8
 
 
@@ -36,10 +37,11 @@ def annotate(
     """Name each domain after the list of marker genes that stands out in it, if one does.
 
     A list fits a domain if at least two of its genes are among the domain's markers, and they
-    score far higher than random genes do. A list of one gene, or on a very small panel, fits if
-    half its genes are among the five best markers, and any list does if all its genes are markers,
-    half as good as those five on average. Of the lists that fit, that with the highest mean score
-    gives the name, unless the next is within a fifth of it. Several domains may get the same name.
+    score far higher than random genes do, and at least a tenth as high as in any other domain. A
+    list of one gene, or on a very small panel, fits if half its genes are among the five best
+    markers, and any list does if all its genes are markers, half as good as those five on average.
+    Of the lists that fit, that with the highest mean score gives the name, unless the next is
+    within a fifth of it. Several domains may get the same name.
 
     Parameters
     ----------
@@ -123,6 +125,8 @@ def _evidence(sets: dict[str, set[str]], universe: Universe, scores: Any) -> pd.
     table.insert(5, "p_adjusted", stats.false_discovery_control(table.pop("p_value")))
     several = table["n_markers"] >= np.minimum(np.tile(n_listed, len(scores)), 2)
     beyond_chance = (table["p_adjusted"] <= _RATE) & table.pop("weighty")
+    # With many spots, a trace of a neighbour's genes is beyond chance too.
+    beyond_chance &= table["score"] >= _FAINT * table.groupby("name")["score"].transform("max")
     table["fits"] = several & (table.pop("leads") | beyond_chance)
     fitting = table["score"] * table["fits"]
     rivals = table["fits"] & (fitting >= _TIE * fitting.groupby(table["domain"]).transform("max"))

@@ -1,10 +1,13 @@
 import anndata
 import numpy as np
+import pandas as pd
 import pytest
 from support import refused
 from tissues import bands, quietly
 
 import fsplbm
+from fsplbm.tl._annotate import _evidence
+from fsplbm.tl._gene_names import Universe
 
 # Gene g is high in band g mod 6, and there are four bands.
 LISTS = {f"band {k}": [f"Gene{g}" for g in range(k, 30, 6)] for k in range(6)}
@@ -69,3 +72,13 @@ def test_each_domains_term_is_its_own_list(banded):
     assert (found == "band " + banded.obs["true_domain"].astype(str)).mean() > 0.99
     ax = fsplbm.pl.enrichment(banded, "2", show=False)
     assert [ax.get_xlabel(), ax.get_yticklabels()[0].get_text()] == ["domain", terms["2"]]
+
+
+def test_a_trace_of_another_domains_genes_names_nothing():
+    genes = pd.Index([f"Gene{g}" for g in range(2000)])
+    scores = np.zeros((3, 2000))
+    scores[0, :5], scores[1, :5], scores[2, :5] = 0.9, 0.3, 0.03
+    scores[2, 5:10] = 0.035
+    evidence = _evidence({"plasma cells": set(genes[:5])}, Universe(genes, set(genes)), scores)
+    assert evidence["chosen"].tolist() == [True, True, False]
+    assert (evidence["p_adjusted"] < 0.01).all()
