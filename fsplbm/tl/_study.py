@@ -142,7 +142,7 @@ class Study:
                 borders.redrawn(design, patches, graph, n_domains, pooling, self._known())
             )
         if doubted and (bent := borders.bent(design, fitted, self.tally(other.domains))).any():
-            self._warn_of_bent_borders(bent)
+            self._warn_of_bent_borders(bent, other.domains)
             return replace(other, bent=bent)
         return replace(within(patches.domains), evened=other if uneven else None)
 
@@ -160,14 +160,20 @@ class Study:
             return np.zeros(adata.n_obs, bool)
         return gather.known_labels(adata, name, None)[0] >= 0
 
-    def _warn_of_bent_borders(self, bent: Array) -> None:
-        names = [self.stored.domain_names[number] for number in np.flatnonzero(bent.any(axis=0))]
+    def _warn_of_bent_borders(self, bent: Array, redrawn: Array) -> None:
+        labels, fitted, kept = self.stored.domain_names, self.stored.domains, redrawn >= 0
+        names = [labels[number] for number in np.flatnonzero(bent.any(axis=0))]
+        gone = "".join(
+            f"There {labels[number]!r} is gone, most of it into "
+            f"{labels[np.bincount(redrawn[kept & (fitted == number)]).argmax()]!r}. "
+            for number in np.setdiff1d(fitted[kept], redrawn)
+        )
         warn(
             f"The fitted domains {examples(names)} differ in size between the conditions, but much "
             "less when their borders are drawn at one depth and without the genes that change. So "
             "the fit may have followed expression, and the tests use the redrawn borders in "
-            f"`obs[{self.stored.slots.compared!r}]`. If you know the anatomy to differ, pass "
-            "`redraw=False`."
+            f"`obs[{self.stored.slots.compared!r}]`. {gone}If you know the anatomy to differ, "
+            "pass `redraw=False`."
         )
 
     def description(self, measured: Measured | None, notices: list[str]) -> dict[str, Any]:

@@ -78,7 +78,9 @@ def test_a_domain_made_by_expression_is_no_abundance(in_patches, monkeypatch):
         for name in ("_PATCHES", "_PER_SAMPLE", "_ENTRIES"):
             monkeypatch.setattr(patches, name, 40)
     adata = own_domain()
-    with pytest.warns(UserWarning, match="The fitted domains '0', '3' differ.*`redraw=False`"):
+    with pytest.warns(
+        UserWarning, match="The fitted domains '0', '3' differ.*is gone.*`redraw=False`"
+    ):
         found = discoveries(adata)
     assert found
     assert {module for _, module in found} == {"0"}
