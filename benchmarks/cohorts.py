@@ -19,15 +19,17 @@ def study(name):
     scores = []
     for sections in zip(*map(draws, STUDIES[name]), strict=True):
         both = anndata.concat(sections, join="outer", label="section", index_unique="-")
+        named = both.copy()
         fit(both, library_key="section", n_jobs=1)
+        fit(named, library_key="section", batch_key="section", n_jobs=1)
         shared = anndata.concat([own[:0] for own in sections]).var_names
         for number, alone in enumerate(sections):
             narrow = alone[:, shared].copy()
             fit(alone, n_jobs=1)
             fit(narrow, n_jobs=1)
-            joint = both[both.obs["section"] == str(number)]
-            scores.append((score(alone), score(narrow), score(joint)))
-    columns = "Alone", "Alone, on the shared genes", "Together"
+            joint = (own[own.obs["section"] == str(number)] for own in (both, named))
+            scores.append([score(own) for own in (alone, narrow, *joint)])
+    columns = "Alone", "Alone, on the shared genes", "Together", "With `batch_key`"
     return {"Study": name} | dict(zip(columns, np.mean(scores, axis=0), strict=True))
 
 

@@ -108,7 +108,13 @@ def centred(values: Array, batches: Array, share: float = 1.0) -> Array:
 
 
 def island_evidence(
-    means: Array, profiles: Array, pooled: Array, islands: Array, graph: Graph
+    means: Array,
+    profiles: Array,
+    pooled: Array,
+    islands: Array,
+    graph: Graph,
+    *,
+    named: bool = False,
 ) -> Evidence:
     """`means` are the islands' mean residuals, and `pooled` the components that vary within them.
 
@@ -138,9 +144,11 @@ def island_evidence(
     shifted = max(foreign, 1 - _ramp(1 - within.sum() / spread.sum(), tuning.BETWEEN_SHARE))
     # An island's mean and variance stand for its batch only if it is large beside its structures.
     representative = 1 - _ramp(np.mean(1 - in_halves / within), tuning.HALVES_SHARE)
-    strong = _ramp(strength, tuning.DISTORTING)
-    distorted = shifted * representative * strong * _ramp(_unlike(pooled, islands), tuning.UNLIKE)
-    return Evidence(shifted, distorted, max(foreign, distorted))
+    boost = tuning.NAMED_BATCHES if named else 1.0
+    technical = max(shifted, _ramp(boost * between / halves, tuning.BEYOND_HALVES * pieces))
+    technical *= _ramp(boost * strength, tuning.DISTORTING)
+    distorted = technical * representative * _ramp(_unlike(pooled, islands), tuning.UNLIKE)
+    return Evidence(max(shifted, distorted), distorted, max(foreign, distorted))
 
 
 def _unlike(values: Array, batches: Array) -> float:

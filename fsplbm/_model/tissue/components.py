@@ -82,6 +82,7 @@ class _Search:
     def __init__(self, residuals: Residuals, inputs: Inputs) -> None:
         self.residuals, self.graph, self.seams = residuals, inputs.graph, Seams(inputs.space)
         self.islands, self.prior = self.seams.islands, _prior(residuals, inputs)
+        self.named = inputs.space.batches is not None
         width = min(tuning.MOST_COMPONENTS, int(np.count_nonzero(self.prior)))
         # These draws only start an iteration, so they do not follow `random_state`.
         self.rng = np.random.default_rng(0)
@@ -153,7 +154,9 @@ class _Search:
         if within_islands and self.islands.any():
             genes, pooled = self.prior > 0, self.graph.pool(values[:, :rank], 2)
             means = self.residuals.group_means(self.islands)[:, genes]
-            evidence = island_evidence(means, profiles[genes], pooled, self.islands, self.graph)
+            evidence = island_evidence(
+                means, profiles[genes], pooled, self.islands, self.graph, named=self.named
+            )
             if not round(evidence.shifted):  # what sets the islands apart is tissue too
                 rank, values, _ = max(
                     self.cross_validate(0.0), (rank, values, profiles), key=itemgetter(0)

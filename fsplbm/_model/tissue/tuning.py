@@ -122,6 +122,8 @@ BETWEEN_SHARE = 0.1
 DISTORTING = 0.15
 UNLIKE = 0.23
 HALVES_SHARE = 0.17
+# For that, the shifts of batches that the user named count this many times.
+NAMED_BATCHES = 1.5
 # Where the jumps between fields of view are this far beyond chance, the error of levelling them
 # would be the strongest pattern, so the components are found within the fields.
 STEEP_SEAMS = 4.0

@@ -113,3 +113,12 @@ def test_sections_use_their_own_genes_too():
     both.X[:1600, 48:174] = both.X[1600:, 174:] = 0
     shared = accuracy(quietly(both[:, :48].copy(), 4, library_key="half", pooling=0))
     assert accuracy(quietly(both, 4, library_key="half", pooling=0)) > shared + 0.05
+
+
+def test_naming_large_unlike_sections_as_batches_keeps_each_ones_structure(load_section):
+    times = ["untreated", "0h", "8h"]
+    sections = {time: load_section(f"slideseq_ovary_{time}") for time in times}
+    adata = anndata.concat(sections, label="time", index_unique="-")
+    quietly(adata, library_key="time", batch_key="time")
+    for _, own in adata.obs.groupby("time", observed=True):
+        assert fsplbm.metrics.ari(own["annotation"], own["fsplbm_domain"]) > 0.2

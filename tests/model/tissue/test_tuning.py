@@ -207,7 +207,7 @@ def a_surplus_domain_goes_to_a_speck_and_not_to_half_of_a_slope():
     return accuracy(quietly(drawn(activity, truth), 3)) > 0.99
 
 
-def evidence(outside=0.0, between=3.0, halves=3.0, side=24, wider=0.0):
+def evidence(outside=0.0, between=3.0, halves=3.0, side=24, wider=0.0, named=False):
     """For two sections whose mean genes, components and halves differ by these amounts."""
     points, sections = np.tile(lattice(side), (2, 1)), np.arange(2 * side**2) // side**2
     graph = graph_of(points + 100 * sections[:, None])
@@ -215,7 +215,8 @@ def evidence(outside=0.0, between=3.0, halves=3.0, side=24, wider=0.0):
     upper = parts_along(graph, sections, 2) % 2
     pooled = between * sections + halves * upper + rng().normal(size=len(points))
     pooled *= 1 + wider * sections
-    return batches.island_evidence(means, 100 * np.eye(50, 1), pooled[:, None], sections, graph)
+    profiles = 100 * np.eye(50, 1)
+    return batches.island_evidence(means, profiles, pooled[:, None], sections, graph, named=named)
 
 
 @needs(OUTSIDE_SHARE=np.inf)
@@ -243,6 +244,12 @@ def only_large_shifts_of_unlike_and_evenly_mixed_sections_are_centred():
     cases = [(1, 0, 9), (0.1, 0, 9), (1, 3, 9), (1, 0, 0)]
     found = [evidence(outside, 3, halves, wider=wider) for outside, halves, wider in cases]
     return [case.distorted for case in found] == [1, 0, 0, 0]
+
+
+@needs(NAMED_BATCHES=1.0)
+def named_batches_are_centred_on_less_evidence():
+    unnamed, named = (evidence(0.15, 9, 0.3, wider=4, named=named) for named in (False, True))
+    return unnamed.distorted < 0.5 < named.distorted
 
 
 @needs(UNMISTAKABLE=np.inf)
