@@ -31,8 +31,10 @@ def pooling_depth(graph: Graph, values: Array, slack: float) -> int:
     while len(errors) <= deepest:
         pooled = graph.pool(pooled, 1)
         own_weight = np.mean(pooled[:, -_PROBES:] * signs)
-        error = np.mean((pooled[:, :-_PROBES] - values) ** 2) + noise * (2 * own_weight - 1)
-        allowed = slack if len(errors) > 1 else 0  # the first round must earn its place
+        misfits = np.mean((pooled[:, :-_PROBES] - values) ** 2, axis=1)
+        error = misfits.mean() + noise * (2 * own_weight - 1)
+        # The first round costs the finest structures, so it must gain a standard error.
+        allowed = slack if len(errors) > 1 else -misfits.std() / np.sqrt(len(misfits))
         if error > min(errors) + allowed:
             break
         errors.append(error)
