@@ -57,7 +57,7 @@ def summed_counts(
 
 def _added(parts: list[sparse.csr_array]) -> sparse.csr_array:
     """With one copy of each entry. SciPy's sums of unsorted rows would take longer than the fit."""
-    starts = np.sum([part.indptr for part in parts], axis=0, dtype=np.int64)
+    starts = np.stack([part.indptr for part in parts]).sum(axis=0, dtype=np.int64)
     data, indices = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
     ends = starts[:-1].copy()
     for part in parts:
