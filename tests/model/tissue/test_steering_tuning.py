@@ -59,7 +59,7 @@ def stroked(adata, *strokes):
     return adata
 
 
-@needs(STRAY_LABELS=0.0)
+@needs(STRAY_LABELS=1e-9)
 def a_stroke_that_slips_over_a_border_claims_no_second_domain():
     adata = stroked(bands(), ("first", range(11), range(2)))
     return n_domains(quietly(adata, known_key="known", find_others=True)) == 4
