@@ -11,7 +11,7 @@ from .._model.result import Genes
 from .._types import Array
 from .bulk import Bulk, Region
 from .design import Design, row_space
-from .sizes import precisions
+from .sizes import factors_of, precisions, reference_weights
 
 _CHANGED = 0.05  # a module with this p-value, unadjusted, no longer helps to normalise
 _LEAST_REFERENCE = 0.25  # of the genes
@@ -42,15 +42,29 @@ def _log_levels(design: Design, region: Region, members: Array) -> Array:
     weights = members * precisions(counts, region.sizes, region.conditions)[:, None]
     half = 0.5 * region.means @ weights**2 / np.maximum(region.means @ weights, 1e-30)
     seen, due = counts @ weights + half, (measured * region.means) @ weights
-    reference, sizes = np.ones(len(members), bool), region.sizes
+    reference = np.ones(len(members), bool)
     while True:
+        sizes = _sizes_without(region, reference, members > 0)
         with np.errstate(invalid="ignore"):
-            logs = np.where(due > 0, np.log(seen / (sizes[:, None] * due + half)), np.nan)
+            logs = np.where(due > 0, np.log(seen / (sizes * due + half)), np.nan)
         effects = _clear_effects(design, region.present, logs) * (reference @ members > 0)
         rest = reference & (members[:, effects.argmax()] == 0)
         if not effects.any() or rest.mean() < _LEAST_REFERENCE:
             return logs
-        reference, sizes = rest, region.sizes_from(rest)
+        reference = rest
+
+
+def _sizes_without(region: Region, reference: Array, members: Array) -> Array:
+    """Samples × modules: the size factors from the `reference` genes outside each module.
+
+    A module that counted towards its own size would grow in scale once it left the reference. Beside
+    the others' variances, a chance difference would then pass for a discovery.
+    """
+    counts = region.counts[:, reference]
+    parts = np.nan_to_num(counts) * reference_weights(counts, region.conditions, region.expected)
+    whole = parts.sum(axis=1, keepdims=True)
+    rest = whole - parts @ members[reference]
+    return factors_of(np.where(rest.sum(axis=0) >= _LEAST_REFERENCE * whole.sum(), rest, whole))
 
 
 def _clear_effects(design: Design, present: Array, values: Array) -> Array:

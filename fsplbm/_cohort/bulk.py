@@ -18,14 +18,11 @@ class Region:
     counts: Array  # those samples × genes; NaN where a gene was not measured
     bursts: Array  # each gene's variance from the sampling of spots, over Poisson's
     conditions: Array
-    expected: Array | None = None  # see `size_factors`
+    expected: Array | None = None  # see `reference_weights`
 
     @cached_property
     def sizes(self) -> Array:
-        return self.sizes_from(slice(None))
-
-    def sizes_from(self, genes: Array | slice) -> Array:
-        return size_factors(self.counts[:, genes], self.conditions, self.expected)
+        return size_factors(self.counts, self.conditions, self.expected)
 
     @cached_property
     def means(self) -> Array:

@@ -17,21 +17,28 @@ _SHIFT_SD = 0.5
 
 
 def size_factors(counts: Array, conditions: Array, expected: Array | None = None) -> Array:
-    """For samples × genes, with a geometric mean of 1. Genes with a NaN are not used.
+    """For samples × genes, with a geometric mean of 1. Genes with a NaN are not used."""
+    weights = reference_weights(counts, conditions, expected)
+    return factors_of(np.nan_to_num(counts) @ weights) if weights.any() else np.ones(len(counts))
+
+
+def reference_weights(counts: Array, conditions: Array, expected: Array | None = None) -> Array:
+    """What a molecule of each gene adds to its sample's size.
 
     `expected` are the factors that the samples' numbers of spots and depths elsewhere suggest.
     """
-    totals = np.nan_to_num(counts.sum(axis=0))
+    totals, out = np.nan_to_num(counts.sum(axis=0)), np.zeros(counts.shape[1])
     genes = np.argsort(-totals, kind="stable")[: min(_MOST_GENES, np.count_nonzero(totals))]
     counts = counts[:, genes]
     if not counts.size:
-        return np.ones(len(counts))
-    sizes = _factors(counts, np.ones(len(genes)))
+        return out
+    sizes = factors_of(counts.sum(axis=1))
     for _ in range(2):
         weights = precisions(counts, sizes, conditions)
-        sizes = _factors(counts, weights)
+        sizes = factors_of(counts @ weights)
     stable = _stability(counts, sizes, conditions, sizes if expected is None else expected)
-    return _factors(counts, weights * stable) if stable.any() else sizes
+    out[genes] = weights * stable if stable.any() else weights
+    return out
 
 
 def precisions(counts: Array, sizes: Array, conditions: Array) -> Array:
@@ -40,10 +47,10 @@ def precisions(counts: Array, sizes: Array, conditions: Array) -> Array:
     return 1 / (1 + _dispersion(counts, sizes, conditions) * means)
 
 
-def _factors(counts: Array, weights: Array) -> Array:
-    sums = counts @ weights
-    logs = np.log(np.maximum(sums, 1e-6 * sums.max() + 1e-30))
-    return np.exp(logs - logs.mean())
+def factors_of(sums: Array) -> Array:
+    """Each column of the samples' `sums`, kept above 0 and scaled to a geometric mean of 1."""
+    logs = np.log(np.maximum(sums, 1e-6 * sums.max(axis=0) + 1e-30))
+    return np.exp(logs - logs.mean(axis=0))
 
 
 def _dispersion(counts: Array, sizes: Array, conditions: Array) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scanpy as sc
 from cohorts import counted, in_b, relabel
-from scipy import stats
+from scipy import sparse, stats
 from support import fit
 
 import fsplbm
@@ -16,7 +16,8 @@ from fsplbm import get, tl
 from fsplbm._cohort import patches
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-MODULE_0 = np.arange(0, 400, 5)
+GENES = np.arange(400)
+MODULE_0 = GENES[::5]
 
 
 def discoveries(adata, **more):
@@ -45,6 +46,20 @@ def test_a_module_that_halves_moves_no_other():
     # Beside one true discovery, Benjamini and Hochberg's method allows another in a tenth.
     assert sum(len(own) > 1 for own in found) <= stats.binom.ppf(0.95, len(found), 0.1)
     assert all(len(by_scores(adata)) > 1 for adata in cohorts[:3])
+
+
+def test_a_module_that_differs_keeps_its_scale():
+    """Or one that differs by chance would stand out against the other modules' variances."""
+
+    def spread_of_controls(factor):
+        adata = counted(sizes=(4, 1))
+        adata.X = sparse.csr_matrix(adata.X.toarray() * in_b(factor, MODULE_0)(adata.obs, GENES))
+        with warnings.catch_warnings(action="ignore"):
+            tl.compare(adata, "condition", redraw=False)
+        values = get.comparison(adata, per_sample=True).query("module == '0' and condition == 'a'")
+        return values.groupby("domain", observed=True)["value"].var().mean() ** 0.5
+
+    assert spread_of_controls(2) == pytest.approx(spread_of_controls(1), rel=0.1)
 
 
 def test_an_effect_is_in_the_units_of_the_scores():
