@@ -57,8 +57,8 @@ def _log_levels(design: Design, region: Region, members: Array) -> Array:
 def _sizes_without(region: Region, reference: Array, members: Array) -> Array:
     """Samples × modules: the size factors from the `reference` genes outside each module.
 
-    A module that counted towards its own size would grow in scale once it left the reference. Beside
-    the others' variances, a chance difference would then pass for a discovery.
+    A module that counted towards its own size would grow in scale once it left the reference.
+    Beside the others' variances, a chance difference would then pass for a discovery.
     """
     counts = region.counts[:, reference]
     parts = np.nan_to_num(counts) * reference_weights(counts, region.conditions, region.expected)
