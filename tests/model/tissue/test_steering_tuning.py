@@ -125,7 +125,7 @@ def other_donor(adata, spread):
 @needs(FAMILIAR=1.0)
 def new_tissue_is_not_taken_for_a_shift_of_the_section():
     query = counts(sample=1)
-    return flagged(query, "0")[query.obs["true_domain"] == "0"].mean() > 0.9
+    return flagged(query, "0")[query.obs["true_domain"] == "0"].mean() > 0.95
 
 
 @needs(CHANCE_EXCESS=0.0)
