@@ -5,13 +5,17 @@ import anndata
 import dask.array as da
 import numpy as np
 import pytest
+from scipy import sparse
 from support import accuracy, domains, fit, fitted, refused, small_tissue
 from tissues import counts, quietly, rescaled
 
 import fsplbm
 from benchmarks import forms
 from fsplbm import get, pl, tl
+from fsplbm._graph import Graph
 from fsplbm._matrix import sources
+from fsplbm._model.tissue.novelty import _with_rims
+from fsplbm._workers import Workers
 
 
 @cache
@@ -51,6 +55,14 @@ def test_familiar_tissue_is_not_flagged(change):
     elif change == "scaled":
         query = forms.scaled(query, np.random.default_rng(0))[0]
     assert predicted(query=query).obs["fsplbm_novel"].mean() < 0.1
+
+
+def test_a_novel_region_is_flagged_out_to_half_of_its_median():
+    faint, stray, plain = [0.6, 0.8, 1.4, 1.4, 1.4], [0.9, 0.9, 1.1], [0.9, 3, 3]
+    values = np.array([*faint, 0, *stray, 0, *plain])
+    chain = sparse.diags([1.0, 1.0], [-1, 1], (len(values), len(values)), "csr")
+    flags = _with_rims(values, Graph(chain, Workers(1))) > 1
+    assert "".join(map(str, flags.astype(int))) == "01111" + "0" + "001" + "0" + "011"
 
 
 def test_another_organ_is_flagged_with_a_warning():

@@ -8,15 +8,17 @@ mixture is its misfit. The states follow from the stored patterns and profiles, 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
+from scipy.sparse.csgraph import connected_components
 
+from ..._graph import Graph
 from ..._graph.groups import members_of
 from ..._types import Array
 from ..inputs import Inputs
 from ..partitions import best_columns, compact, group_means, kmeans
-from ..result import Genes, Result
+from ..result import NOVEL, Genes, Result
 from . import tuning
 from .bins import Bins
 from .residuals import binomial_moments
@@ -102,8 +104,21 @@ def novelty(
         # Averaged on a bounded scale, or a very novel region would lend its flags to its rim.
         out[own] = members.T @ (judged / (_PLAIN + judged)) / len(_CLUSTERS)
     by_bin = out[cell_of.ravel(), None].astype(np.float32)
-    pooled = bins.embedding.graph.pool(by_bin, 2 * bins.embedding.spatial)[bins.of_spots, 0]
-    return _PLAIN * pooled / np.maximum(1 - pooled, 1e-6)
+    pooled = bins.embedding.graph.pool(by_bin, 2 * bins.embedding.spatial)[:, 0]
+    found = _PLAIN * pooled / np.maximum(1 - pooled, 1e-6)
+    return _with_rims(found, bins.embedding.graph)[bins.of_spots]
+
+
+def _with_rims(values: Array, graph: Graph) -> Array:
+    """A region that is mostly novel is so out to half of its median, where a blurred edge lies."""
+    raised = np.flatnonzero(values > NOVEL / 2)
+    if not len(raised):
+        return values
+    count, regions = connected_components(graph.among(raised).adjacency, directed=False)
+    medians = ndimage.median(values[raised], regions, np.arange(count)) / NOVEL
+    values = values.copy()
+    values[raised] /= np.where(medians > 1, np.minimum(medians / 2, 1), 1)[regions]
+    return values
 
 
 def _pooled(bins: Bins) -> Array:
