@@ -58,7 +58,7 @@ def agreement(n_cohorts=3, sources=SOURCES):
         }
 
 
-def speed(n_samples=30, n_spots=1000, n_genes=20_000, repeats=1):
+def speed(n_samples=30, n_spots=1000, n_genes=20_000, repeats=3):
     section = partial(simulate_counts, n_spots, n_genes, depth=3000, n_domains=10, bands=True)
     sections = [section(sample=number) for number in range(n_samples)]
     adata = anndata.concat(sections, label="sample", index_unique="-")
