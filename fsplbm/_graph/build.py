@@ -22,6 +22,7 @@ from .layout import find_layout, flatten, from_visium_indices
 KINDS = ("auto", "hexagonal", "square", "knn")
 _MANY = 20_000
 _LOOSE = 0.05  # a share of spots with under three neighbours that no outline explains
+_INDICES = "array indices"
 # squidpy swaps the process's warning filters as it builds, which threads must not interleave.
 _squidpy_lock = threading.Lock()
 
@@ -48,7 +49,11 @@ def build_adjacency(
             "No two spots are neighbours: within each section the coordinates are all the same. "
             "Check the coordinates and `library_key`, or pass `beta=0` to fit without them."
         )
-    used = ", ".join(sorted({name for _, name in parts if name}))
+    names = {name for _, name in parts if name}
+    if _INDICES in names:
+        log.info("The coordinates look like Visium array indices and were read as such")
+        names = names - {_INDICES} | {"hexagonal"}
+    used = ", ".join(sorted(names))
     log.info("Graph: %s, %.1f neighbours a spot", used, adjacency.nnz / len(points))
     adjacency.sort_indices()
     return adjacency, used
@@ -109,8 +114,11 @@ def _connect(points: Array, kind: str, n_neighbors: int) -> tuple[sparse.csr_mat
 
 def _connect_sites(points: Array, kind: str, n_neighbors: int) -> tuple[sparse.csr_matrix, str]:
     if kind in ("auto", "hexagonal") and (positions := from_visium_indices(points)) is not None:
-        log.info("The coordinates look like Visium array indices and were read as such")
-        points, kind = positions, "hexagonal"
+        return _connect_layout(positions, "hexagonal", n_neighbors)[0], _INDICES
+    return _connect_layout(points, kind, n_neighbors)
+
+
+def _connect_layout(points: Array, kind: str, n_neighbors: int) -> tuple[sparse.csr_matrix, str]:
     points = flatten(points)
     tree = KDTree(points, balanced_tree=False, compact_nodes=False)
     layout = find_layout(tree, kind, n_neighbors)

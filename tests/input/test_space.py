@@ -37,6 +37,16 @@ def test_array_indices_of_a_tall_visium_crop():
     assert (fit(adata, "tissue", 2).obsp["fsplbm_connectivities"] != expected).nnz == 0
 
 
+def test_array_indices_are_announced_once_for_a_cohort(caplog):
+    section = fsplbm.datasets.simulate(4, n_spots=256, n_genes=300, lattice="hexagonal")
+    section.obsm["spatial"] = np.round(section.obsm["spatial"] * [2, 2 / np.sqrt(3)])
+    cohort = anndata.concat([section] * 3, label="sample", index_unique="-")
+    with caplog.at_level("INFO", "fsplbm"):
+        fit(cohort, "tissue", library_key="sample")
+    assert caplog.text.count("array indices") == 1
+    assert "Graph: hexagonal," in caplog.text
+
+
 def test_three_dimensions_and_islands(adata, flavor):
     points = np.column_stack([adata.obsm["spatial"], np.random.default_rng(0).random(256) * 2])
     points[128:] += 500
