@@ -3,7 +3,10 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.ndimage import gaussian_filter
 from scipy.optimize import linear_sum_assignment
+from sklearn.feature_extraction.image import grid_to_graph
 
 import fsplbm
 from fsplbm._graph import Graph
@@ -29,6 +32,16 @@ def covered(case, seed):
     meaning = pd.crosstab(adata.obs["fsplbm_domain"], truth).to_numpy().argmax(axis=1)
     table, target = fsplbm.get.blocks(adata), targets[meaning].ravel()
     return ((table["ci_low"] <= target) & (target <= table["ci_high"])).mean()
+
+
+def covered_under_wide_noise(seed, side=48, n_bands=3):
+    """Bands with a true mean of 0, under noise that is blurred to the width of a band."""
+    noise = np.random.default_rng(seed).standard_normal((3 * side, 3 * side, 10))
+    sigma = side / n_bands / np.sqrt(8 * np.log(2))  # from the full width at half maximum
+    scores = gaussian_filter(noise, (sigma, sigma, 0))[side:-side, side:-side].reshape(side**2, -1)
+    graph = Graph(sparse.csr_matrix(grid_to_graph(side, side, dtype=np.float32)), Workers())
+    blocks = uncertainty.blocks(scores, np.arange(side**2) * n_bands // side**2, graph)
+    return np.mean(np.abs(blocks.means) <= 1.96 * blocks.errors)
 
 
 def halves(name):
@@ -91,6 +104,8 @@ def main():
         )
         for case in (1, 2, 3)
     }
+    wide = [covered_under_wide_noise(seed) for seed in range(30)]
+    rows["Noise as wide as a domain: coverage of 95% intervals"] = np.mean(wide)
     z = np.concatenate(list(for_sections(halves, names=SOME_SECTIONS).values()))
     rows["Two sides of a real domain: SD of their z-scores"] = z.std()
     publish("intervals", [{"": name, "Result": value} for name, value in rows.items()])
