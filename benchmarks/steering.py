@@ -20,7 +20,7 @@ HANDOUTS = {
     "20 spots a domain, 10% wrong": {"wrong": 0.1},
 }
 HALF = "one stroke in half of the domains"
-N_DRAWS = 2
+N_DRAWS = 5
 
 
 def handed_out(adata, rng, count=20, stroke=False, wrong=0.0):

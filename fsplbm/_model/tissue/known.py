@@ -1,7 +1,8 @@
 """Domains from some labelled spots."""
 
 import numpy as np
-from scipy.special import softmax
+from scipy.optimize import minimize
+from scipy.special import log_softmax, softmax
 from sklearn.gaussian_process.kernels import Matern
 from sklearn.kernel_approximation import Nystroem
 
@@ -121,16 +122,35 @@ def _structures(
         votes = held / (held.sum(axis=1, keepdims=True) + tuning.STRAY_LABELS / 3)
         prior += (votes * tuning.PATH_NATS / len(levels)).astype(np.float32)[tree.cut(level)]
 
-    def e_step(model: Gaussians, _: Array | None = None) -> tuple[Array, float]:
+    def odds(model: Gaussians) -> Array:
         # Pooled values are no independent draws, and a stroke tells nothing of its domain's size.
-        posterior = softmax((model.evidence(values, with_shares=False) + prior) / 2, axis=1)
+        return (model.evidence(values, with_shares=False) + prior) / 2
+
+    def chances(logs: Array) -> Array:
+        posterior = softmax(logs, axis=1)
         posterior[given] = examples
-        return posterior, 0.0
+        return posterior
 
     sample = Sample(values, isotropy=tuning.STROKE_ISOTROPY)
     covariance = sample.by_label(clusters).covariance
-    first = Gaussians(np.ones(count), weights.T @ values[given], covariance)
-    return sample.fit(e_step(first)[0], _ITERATIONS, -np.inf, e_step).posterior
+    first = chances(odds(Gaussians(np.ones(count), weights.T @ values[given], covariance)))
+    fit = sample.fit(first, _ITERATIONS, -np.inf, lambda model, _: (chances(odds(model)), 0.0))
+    logs = odds(fit.model)
+    return chances(logs + _intercepts(logs[given], weights))
+
+
+def _intercepts(odds: Array, weights: Array) -> Array:
+    """Those of a logistic regression of the labels, which move the borders to keep each stroke in.
+
+    A mixture alone lets a thin layer grow into a wide one, and over that one's stroke.
+    """
+
+    def loss(shifts: Array) -> tuple[float, Array]:
+        logs, pull = log_softmax(odds + shifts, axis=1), shifts / tuning.STROKE_SHIFT**2
+        slopes = weights.sum(axis=1) @ np.exp(logs) - weights.sum(axis=0)
+        return shifts @ pull / 2 - (weights * logs).sum(), slopes + pull
+
+    return minimize(loss, np.zeros(odds.shape[1]), jac=True).x.astype(np.float32)
 
 
 def _unclaimed(clusters: Array, known: Array) -> Array:

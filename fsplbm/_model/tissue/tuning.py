@@ -78,6 +78,8 @@ FEW_PATCHES = 1.5
 PATH_NATS = 6.0
 # A mixture that grows from strokes knows little of its covariance, so that is this far a sphere.
 STROKE_ISOTROPY = 0.5
+# The prior deviation, in nats, of the shift that keeps a domain's stroke inside its borders.
+STROKE_SHIFT = 4.5
 # A cluster holds only the stray end of a label if it has under this share of what it might.
 STRAY_LABELS = 0.3
 # The parts of a domain recur if the two halves of its molecules agree on them with this ARI.

@@ -76,6 +76,15 @@ def a_stroke_stands_for_its_band_along_a_trend():
     return accuracy(quietly(stroked(adata, *strokes), known_key="known")) > 0.9
 
 
+@needs(STROKE_SHIFT=1e-3)
+def a_stroke_through_two_sublayers_keeps_both_from_a_like_neighbour():
+    x = lattice(40)[:, 0]
+    levels = np.select([x < 15, x < 30], [0, 0.5], 0.65)
+    adata = drawn(np.column_stack([levels, 0 * x, 0 * x]), (x >= 30).astype(int))
+    stroked(adata, ("wide", range(13, 23), range(2)), ("thin", range(33, 37), range(5)))
+    return accuracy(quietly(adata, known_key="known")) > 0.8
+
+
 def is_split(adata, domain):
     with warnings.catch_warnings(action="ignore"):
         return n_domains(fsplbm.tl.split(adata, domain, copy=True)) > n_domains(adata)
