@@ -166,10 +166,18 @@ def _gamma(gains: Array, count: int) -> float:
 
 
 def _most_typical(paths: list[list[Level]], count: int, values: Array) -> list[Level]:
-    """The path whose partition into `count` differs from the others' on the fewest pairs."""
+    """The path whose `count` domains best match the others', each domain counting alike.
+
+    Counted by spots, the borders of large domains would outvote the loss of a small one.
+    """
     labels = [path[count - 1].model.classify(values) for path in paths]
-    pairs = np.array([[(np.bincount(a * count + b) ** 2).sum() for a in labels] for b in labels])
-    return paths[int((len(paths) * np.diag(pairs) - 2 * pairs.sum(axis=1)).argmin())]
+
+    def match(one: Array, other: Array) -> float:
+        shared = np.bincount(one * count + other, minlength=count**2).reshape(count, count)
+        overlaps = shared / np.maximum(shared.sum(axis=0) + shared.sum(axis=1)[:, None], 1)
+        return overlaps.max(axis=0).sum() + overlaps.max(axis=1).sum()
+
+    return paths[int(np.argmax([sum(match(one, other) for other in labels) for one in labels]))]
 
 
 def _with_distinct_surplus(levels: list[Level], count: int) -> list[Level]:

@@ -1,5 +1,8 @@
 """The tissue flavor's kernels and shortcuts, against plain statements of what they compute."""
 
+from functools import partial
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
@@ -9,7 +12,7 @@ from support import LAYOUTS, graph_of, lattice
 import fsplbm
 from fsplbm._input import Data, prepare
 from fsplbm._model.settings import Settings
-from fsplbm._model.tissue import uncertainty
+from fsplbm._model.tissue import fusion, uncertainty
 from fsplbm._model.tissue.bins import Bins
 from fsplbm._model.tissue.components import surroundings
 from fsplbm._model.tissue.embedding import Embedding
@@ -103,3 +106,15 @@ def test_block_means_equal_numpy():
     scores[5, 0] = np.nan
     means = [np.nanmean(scores[labels == k], axis=0) for k in range(3)]
     np.testing.assert_allclose(uncertainty.blocks(scores, labels, graph).means, means)
+
+
+def test_the_start_that_lost_a_small_domain_is_not_the_typical_one():
+    x = np.linspace(0, 1, 1000)
+
+    def path(*borders):
+        return [SimpleNamespace(model=SimpleNamespace(classify=partial(np.digitize, bins=borders)))]
+
+    # The first has the most usual large domains, but lacks the small one at 0.
+    paths = [path(0.5, 0.505), *(path(0.02, middle) for middle in (0.4, 0.6, 0.35, 0.65))]
+    paths = [3 * own for own in paths]
+    assert fusion._most_typical(paths, 3, x) is not paths[0]
